@@ -1,0 +1,6 @@
+"""Launcher: `python cli.py ...` is `hdrcore ...`."""
+
+from hdrcore.commands import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Virtual detectors: other flat detectors that the same source lights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hdrcore.errors import GeometryError
+from hdrcore.geometry.beams import orbit
+from hdrcore.geometry.views import Geometry, turns
+
+
+def homographies(onto: Geometry, of: Geometry) -> np.ndarray:
+    """Return, for each view, the matrix from a pixel (column, row, 1) of `of` to the same ray's in `onto`."""
+    pixels = np.zeros((len(of), 4, 3))
+    pixels[:, :3] = np.stack([of.column_step, of.row_step, of.corner], axis=2)
+    pixels[:, 3, 2] = 1
+    return onto.matrices() @ pixels
+
+
+def apply(homography: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns and rows that one homography takes the given ones to."""
+    u, v, w = (line[0] * columns + line[1] * rows + line[2] for line in homography)
+    return u / w, v / w
+
+
+def at_rest(geometry: Geometry) -> Geometry:
+    """Return each view turned about the axis so that its source lies on the negative y axis."""
+    return geometry.moved(turns(geometry.angles))
+
+
+def facing_rig(rigs: Sequence[Geometry], pitch: Sequence[float] | None = None) -> Geometry:
+    """Return one view at rest whose detector is upright, faces the axis, and covers those of all `rigs`.
+
+    `rigs` are at rest and share a source. By default the pixels subtend what the first detector's do. They
+    are laid so that one coincides with a pixel of that detector, which keeps a small resampling sharp.
+    """
+    first = rigs[0][0]
+    normal = np.cross(first.row_step[0], first.column_step[0])
+    reach = abs((first.centre - first.source)[0] @ normal) / np.linalg.norm(normal)
+    y = 0.0 if first.parallel else first.source[0, 1] + reach
+    down, across = pitch or (np.linalg.norm(first.row_step), np.linalg.norm(first.column_step))
+    plane = replace(
+        first,
+        centre=np.array([[0, y, 0]]),
+        row_step=np.array([[0, 0, -down]]),
+        column_step=np.array([[across, 0, 0]]),
+        detector=(1, 1),
+    )
+
+    def land(rig: Geometry, columns: list[float], rows: list[float]) -> np.ndarray:
+        points = homographies(plane, rig) @ np.array([columns, rows, np.ones(len(rows))])
+        if (points[:, 2] < 0.2).any():
+            raise GeometryError("the detector lies too far to the side of the rotation axis")
+        return points[:, :2] / points[:, 2:]
+
+    # Half-way along its edges: the corners of a tilted detector would add pixels that it hardly covers.
+    edges = []
+    for rig in rigs:
+        bottom, right = rig.detector[0] - 1, rig.detector[1] - 1
+        edges.append(land(rig, [0, right, right / 2, right / 2], [bottom / 2, bottom / 2, 0, bottom]))
+    anchor = land(first, [first.detector[1] // 2], [first.detector[0] // 2])[0, :, 0]
+    low = anchor + np.round(np.min([edge.min(axis=(0, 2)) for edge in edges], axis=0) - anchor)
+    high = anchor + np.round(np.max([edge.max(axis=(0, 2)) for edge in edges], axis=0) - anchor)
+    (columns, rows), middle = np.round(high - low).astype(int) + 1, (low + high) / 2
+    centre = plane.centre + middle[0] * plane.column_step + middle[1] * plane.row_step
+    return replace(plane, centre=centre, detector=(rows, columns))
+
+
+def upright(geometry: Geometry) -> Geometry:
+    """Return a circular orbit with one upright detector that faces the axis; `geometry` itself if it has one."""
+    rest = at_rest(geometry)
+    rig = facing_rig([rest])
+    pixel = np.linalg.norm(rig.column_step)
+    if np.ptp(rest.source, axis=0).max() > (1e-4 if geometry.parallel else 0.1 * pixel):
+        raise GeometryError("FDK needs a source that circles the z axis at one height; use an iterative method")
+    virtual = orbit(rig, geometry.angles)
+    error = np.abs(homographies(rest, rig) - np.eye(3)) @ np.array([*geometry.detector[::-1], 1])
+    same = rig.detector == geometry.detector and error[:, :2].max() < 1e-6 and error[:, 2].max() < 1e-9
+    return geometry if same else virtual

@@ -1,0 +1,5 @@
+"""The `hdrcore` command."""
+
+from hdrcore.commands.launch import main
+
+__all__ = ["main"]

@@ -1,0 +1,78 @@
+"""What the commands show: progress bars, warnings and tables."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hdrcore.threads import Workers
+
+
+@contextmanager
+def working(threads: int | None) -> Iterator[Workers]:
+    """Yield workers that draw a bar for each stage, and say so if kernels have to be compiled."""
+    from numba.core import event
+    from tqdm import tqdm
+
+    bars: dict[str, Any] = {}
+
+    def progress(stage: str, done: int, total: int) -> None:
+        if stage not in bars:
+            shape = "{desc:<22}{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            interval = 0.1 if sys.stderr.isatty() else 10  # A log file needs few lines.
+            bars[stage] = tqdm(desc=stage, total=total, bar_format=shape, mininterval=interval, ncols=80)
+        bars[stage].update(done - bars[stage].n)
+        if done >= total:
+            bars.pop(stage).close()
+
+    class Notice(event.Listener):
+        told = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                self.told = True
+                tqdm.write("Compiling kernels for this CPU. They are cached for later runs.", file=sys.stderr)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    try:
+        with event.install_listener("numba:compile", Notice()):
+            yield Workers.of(threads, progress)
+    finally:
+        for bar in bars.values():
+            bar.close()
+
+
+def conclude(report: dict[str, Any], out: Path) -> None:
+    """Show a report's warnings and scores, and what was written."""
+    warn(report.get("warnings", []))
+    if scores := report.get("scores"):
+        columns = list(dict.fromkeys(key for row in scores.values() for key in row))
+        width = max(map(len, scores))
+        print(" " * width, *(f"{column:>9}" for column in columns), sep="   ")
+        for name, row in scores.items():
+            print(f"{name:<{width}}", *(f"{row.get(c, '')!s:>{max(9, len(c))}}" for c in columns), sep="   ")
+    print(f"Wrote {out}: {', '.join(report['files'])}, report.json")
+
+
+def warn(warnings: list[str]) -> None:
+    """Show warnings on standard error."""
+    for warning in warnings:
+        print(f"hdrcore: warning: {warning}", file=sys.stderr)
+
+
+def outline(tables: dict[str, Any]) -> str:
+    """Return a scan's tables for reading, with long lists cut short."""
+    lines = []
+    for name, value in tables.items():
+        for table in value if isinstance(value, list) else [value] * isinstance(value, dict):
+            lines.append(name)
+            for key, item in table.items():
+                if isinstance(item, dict):
+                    item = ", ".join(f"{k} {v:g}" for k, v in item.items())
+                elif isinstance(item, list) and len(item) > 6:
+                    item = f"{len(item)} values: {item[0]:g}, {item[1]:g} ... {item[-1]:g}"
+                lines.append(f"  {key:<20}{item}")
+    return "\n".join(lines)

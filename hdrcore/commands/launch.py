@@ -1,0 +1,116 @@
+"""Running a command through Fire, without Fire's traps.
+
+Fire runs a command before it complains of a misspelt flag, and reads a path such as 001 as a number. So
+flags are checked first, every value reaches Fire quoted, and the command's annotations convert it.
+"""
+
+import functools
+import inspect
+import re
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, get_args, get_origin
+
+import fire
+
+from hdrcore._version import __version__
+from hdrcore.commands import verbs
+from hdrcore.errors import HdrcoreError, InputError, check_choice, suggest
+
+_FLAG = re.compile(r"--[^-].*|-[a-zA-Z](=.*)?", re.DOTALL)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the command line. An error ends it with one message and a non-zero status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    commands = {name: getattr(verbs, name) for name in verbs.__all__}
+    try:
+        if words == ["--version"]:
+            print(__version__)
+        elif not words or {"-h", "--help"} & set(words):
+            print(_help(commands, words[0] if words and words[0] in commands else None))
+        else:
+            check_choice("command", words[0], commands)
+            command = commands[words[0]]
+            fire.Fire(_converting(command), _quoted(command, words[1:]), f"hdrcore {words[0]}")
+    except HdrcoreError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory; try a smaller --shape or a larger --voxel", 1)
+    except KeyboardInterrupt:
+        _fail("interrupted", 130)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"hdrcore: error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _help(commands: dict[str, Callable[..., None]], name: str | None) -> str:
+    """Return Fire's help, which Fire itself would send to a pager or to standard error."""
+    trace = fire.trace.FireTrace(commands, name=f"hdrcore {name}" if name else "hdrcore")
+    text = fire.helptext.HelpText(commands[name] if name else commands, trace)
+    return re.sub(r"\n +(Type: .*|Default: None)", "", text).replace(f"'hdrcore {name}'", f"hdrcore {name}")
+
+
+def _quoted(command: Callable[..., None], words: list[str]) -> list[str]:
+    """Check a command's words, and return them as `--name='value'`."""
+    parameters = inspect.signature(command).parameters
+    given: dict[str, str] = {}
+    loose = []
+    while words:
+        word = words.pop(0)
+        if not _FLAG.fullmatch(word):
+            loose.append(word)
+            continue
+        flag, equals, value = word.partition("=")
+        name = flag.lstrip("-").replace("-", "_")
+        initial = [key for key, p in parameters.items() if key[0] == name and p.kind is p.KEYWORD_ONLY]
+        name = initial[0] if len(initial) == 1 else name
+        negated = parameters.get(re.sub("^no_?", "", name))
+        if name not in parameters and negated and negated.annotation is bool and not equals:
+            name, equals, value = negated.name, "=", "false"
+        if name not in parameters:
+            raise InputError(f"unknown flag {flag}; {suggest(flag, ('--' + key.replace('_', '-') for key in parameters))}")
+        if not equals and parameters[name].annotation is bool:
+            value = words.pop(0) if words and words[0].lower() in ("true", "false") else "true"
+        elif not equals:
+            value = words.pop(0) if words and not _FLAG.fullmatch(words[0]) else ""
+        if not value:
+            raise InputError(f"{flag} needs a value")
+        given[name] = value
+    places = [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD and key not in given]
+    if len(loose) > len(places):
+        raise InputError(f"unexpected argument {loose[len(places)]!r}; see hdrcore {command.__name__} --help")
+    given |= zip(places, loose, strict=False)
+    for key, parameter in parameters.items():
+        if key not in given and parameter.default is parameter.empty:
+            missing = key.upper() if key in places else "--" + key.replace("_", "-")
+            raise InputError(f"{missing} is missing; see hdrcore {command.__name__} --help")
+    return [f"--{key}={value!r}" for key, value in given.items()]
+
+
+def _converting(command: Callable[..., None]) -> Callable[..., None]:
+    """Return the command, taking text for each argument."""
+    signature = inspect.signature(command)
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        given = signature.bind(*args, **kwargs).arguments
+        command(**{key: _convert(key, value, signature.parameters[key].annotation) for key, value in given.items()})
+
+    return run
+
+
+def _convert(name: str, text: Any, kind: Any) -> Any:
+    if not isinstance(text, str):
+        return text
+    if type(None) in get_args(kind):
+        kind = get_args(kind)[0]
+    if get_origin(kind) is tuple:
+        return tuple(_convert(name, part, get_args(kind)[0]) for part in re.split(r"[,x\s]+", text.strip("()[] ")))
+    try:
+        return {"true": True, "false": False, "1": True, "0": False}[text.lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+        raise InputError(f"--{name.replace('_', '-')} takes {wanted}, not {text!r}") from None

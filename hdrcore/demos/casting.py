@@ -1,0 +1,68 @@
+"""A part too thick for one voltage: an aluminium casting, at 60 to 100 kV on a 12-bit detector."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from skimage.filters import threshold_otsu
+
+from hdrcore import report
+from hdrcore.demos.case import Case, Options, add_scores, dice, rms, write_scan_file
+from hdrcore.fusion.stack import line_integrals
+from hdrcore.geometry import cone_beam
+from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.pipeline.scan import open_scan
+from hdrcore.reconstruction.fdk import fdk, fdk_stream
+from hdrcore.simulate import Scanner, Tube, casting
+from hdrcore.simulate.files import write_exposures
+from hdrcore.threads import Workers
+
+_HEIGHTS = (22.0, 2.0, -20.0)  # mm: the top, the hollow middle and the foot
+
+
+class Demo(Case):
+    """Single voltages, and the three fusions, against the phantom and against a detector without limits."""
+
+    def __init__(self, options: Options) -> None:
+        size, views = options.size or 200, options.views or 360
+        self.table = {"source_to_axis": 800.0, "source_to_detector": 1000.0, "pixel": 88 / size}
+        self.step = 360 / views
+        geometry = cone_beam(
+            **self.table, detector=(round(0.92 * size), size), angles=self.step * np.arange(views), axis_offset=1.7
+        )
+        tubes = [Tube(kv) for kv in sorted(options.kv or (60, 70, 80, 90, 100))]
+        self.scanner = Scanner(casting(), geometry, tubes, seed=options.seed)
+
+    def write(self, folder: Path, workers: Workers) -> None:
+        geometry = self.table | {"angles": {"start": 0, "step": self.step}}
+        write_scan_file(folder, geometry=geometry, exposure=write_exposures(self.scanner, folder, workers))
+
+    def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
+        result = reconstruct(scan, out, threads=workers.threads, progress=workers.progress)
+        grid, exposures, quiet = result.grid, open_scan(scan).exposures, Workers(workers.threads)
+        filled = casting(1.0).sample(grid, oversample=3)
+        perfect = np.array(quiet.map(lambda view: self.scanner.ideal(view)[-1], range(len(result.geometry))))
+        ideal = fdk(perfect, self.scanner.geometry, grid, threads=workers.threads)
+        level = float(np.median(ideal[filled == 1]))
+        levels = np.abs(grid.coordinates()[0].ravel() - np.array(_HEIGHTS)[:, None]).argmin(axis=1)
+
+        rivals = {f"{exposure.kv:g} kV": ([exposure], "curve") for exposure in exposures}
+        rivals |= {method: (exposures, method) for method in ("gray", "log")}
+        slices, scores = {}, {}
+        for done, name in enumerate([*rivals, "default"]):
+            workers.tell("Comparing", done, len(rivals))
+            volume = result.volume
+            if name in rivals:
+                volume = fdk_stream(line_integrals(*rivals[name], quiet), result.geometry, grid, "ramp", quiet)
+            # Each voltage has its own attenuation, so a volume is given the scale that suits it best.
+            scaled = volume * np.float32(np.vdot(volume, filled) / np.vdot(volume, volume))
+            slices[name] = volume[levels]
+            scores[name] = {
+                "Dice": dice(volume > threshold_otsu(volume), filled > 0.5),
+                "RMS to phantom, %": 100 * rms(scaled - filled),
+                "RMS to ideal scan, %": 100 * rms(volume - ideal) / level,
+            }
+        names = list(rivals)
+        profiles = list(dict.fromkeys([names[0], names[-3], "gray", "default"]))
+        report.comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=1.0)
+        return add_scores(out, result.report, scores)

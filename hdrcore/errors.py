@@ -1,0 +1,38 @@
+"""The errors that hdrcore raises. Each message names what is wrong, and where."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HdrcoreError(Exception):
+    """The base of every error that hdrcore raises on purpose."""
+
+
+class InputError(HdrcoreError, ValueError):
+    """A file or an argument is missing, damaged, or at odds with the rest."""
+
+
+class GeometryError(InputError):
+    """A geometry is impossible, or does not suit the method."""
+
+
+class DataError(InputError):
+    """The images were read, but do not hold what a stage needs, such as an overlap."""
+
+
+class OutputError(HdrcoreError):
+    """A result cannot be written, or would replace an earlier one."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Return a hint for an unknown word: the nearest known one, or all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+
+
+def check_choice(what: str, word: str, known: Iterable[str]) -> None:
+    """Raise an `InputError` with a hint unless `word` is among the `known`."""
+    known = list(known)
+    if word not in known:
+        raise InputError(f"unknown {what} {word!r}; {suggest(str(word), known)}")

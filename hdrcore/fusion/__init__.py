@@ -1,0 +1,1 @@
+"""Joining exposures of several voltages or times into one set of line integrals."""

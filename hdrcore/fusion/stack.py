@@ -1,0 +1,149 @@
+"""A stack of exposures, fused as its views stream by."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hdrcore.errors import InputError, check_choice
+from hdrcore.fusion.curve import Curve, line
+from hdrcore.fusion.links import METHODS, Link, find_ceiling, fit_link
+from hdrcore.jit.fuse import add_exposure, finish, reset
+from hdrcore.preprocess.correction import Counts, LineIntegrals, as_counts
+from hdrcore.preprocess.exposure import Exposure, take_sample
+from hdrcore.stream import Frame, Stream
+from hdrcore.threads import Workers
+
+_TABLE = 1024
+
+
+class Fused(Stream):
+    """Exposures, from the dimmest to the brightest, each mapped by a curve onto one scale and then joined."""
+
+    def __init__(self, streams: Sequence[Counts], curves: Sequence[Curve], links: Sequence[Link], method: str) -> None:
+        self.streams, self.curves, self.links, self.method = streams, curves, links, method
+        self.shape = streams[0].shape
+        self._tables = []
+        for stream, curve in zip(streams, curves, strict=True):
+            brightest = min(stream.saturation, 2 * float(np.nanmax(stream.sample.raw)))
+            signal = max(brightest - np.mean(stream.exposure.dark), 2 * stream.floor)
+            at = np.linspace(np.log(stream.air / signal) - 1, np.log(stream.air / stream.floor) + 0.5, _TABLE)
+            dimmest_pixel = np.quantile(stream.gain, 0.01)
+            burnt = curve(np.log(max(dimmest_pixel, 0.1) * stream.air / signal))
+            scalars = np.array([at[0], 1 / (at[1] - at[0]), burnt], np.float32)
+            self._tables.append((curve(at).astype(np.float32), *scalars))
+
+    def read(self, view: int) -> Frame:
+        return self.join([stream.read(view) for stream in self.streams])[0]
+
+    def shares(self, view: int) -> np.ndarray:
+        """Return `[exposure, row, column]`: what each exposure gave to each pixel. Void pixels have none."""
+        _, used = self.join([stream.read(view) for stream in self.streams])
+        if self.method != "curve":
+            later = np.cumsum(used[::-1] > 0, axis=0)[::-1]
+            used = (used > 0) & (later == 1)
+        return used / np.maximum(used.sum(axis=0), 1e-30)
+
+    def join(self, frames: Sequence[Frame]) -> tuple[Frame, np.ndarray]:
+        """Return the fusion of one frame of each exposure, and the weights that they were given."""
+        shape = frames[0].values.shape
+        state = np.empty((5, frames[0].values.size), np.float32)
+        used = np.empty((len(frames), state.shape[1]), np.float32)
+        reset(state)
+        for (values, weights), (table, start, density, burnt), row in zip(frames, self._tables, used, strict=True):
+            add_exposure(values.ravel(), weights.ravel(), table, start, density, burnt, self.method == "curve", state, row)
+        fused = Frame(np.empty(shape, np.float32), np.empty(shape, np.float32))
+        finish(state, fused.values.ravel(), fused.weights.ravel())
+        return fused, used.reshape(-1, *shape)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the fits, for the report."""
+        return {
+            "method": self.method,
+            "scale": self.streams[_top(self.streams)].exposure.name,
+            "links": [link.figures for link in self.links],
+        }
+
+
+def line_integrals(exposures: Sequence[Exposure], method: str, workers: Workers) -> Fused | Counts | LineIntegrals:
+    """Return the line integrals of one or more exposures of the same views, with air at 0."""
+    check_choice("fusion method", method, METHODS)
+    if len(exposures) > 1:
+        return _fit_stack(exposures, method, workers)
+    (exposure,) = exposures
+    sample = take_sample(exposure.images, workers)
+    return Counts.fit(exposure, sample).with_air() if exposure.counts else LineIntegrals(exposure, sample)
+
+
+def _fit_stack(exposures: Sequence[Exposure], method: str, workers: Workers) -> Fused:
+    for exposure in exposures:
+        if exposure.shape != exposures[0].shape:
+            raise InputError(
+                f"{exposure.name} has {exposure.shape} views, rows and columns, "
+                f"but {exposures[0].name} has {exposures[0].shape}"
+            )
+    streams = _fit_levels([as_counts(exposure) for exposure in exposures], workers)
+    # Air is 0 by the dimmest exposure that measures it: the brighter ones usually saturate there.
+    sighted = [k for k, s in enumerate(streams) if s.air_from and (k == 0 or s.air < s.saturation)]
+    anchor = sighted[0] if sighted else 0
+    streams[anchor] = streams[anchor].with_air()
+    links = workers.map(lambda pair: fit_link(*pair, method), list(pairwise(streams)), "Fitting the exposures")
+
+    top = _top(streams)
+    curves = [line(1, 0)] * len(streams)
+    for k in range(top - 1, -1, -1):
+        curves[k] = _then(links[k].curve, curves[k + 1])
+    for k in range(top + 1, len(streams)):
+        curves[k] = _then(links[k - 1].curve.inverse(), curves[k - 1])
+    air = curves[anchor](0)
+    curves = [Curve(curve.x, curve.y - air) for curve in curves]
+    for k, (stream, curve) in enumerate(zip(streams, curves, strict=True)):
+        if not stream.air_from:
+            zero = float(curve.inverse()(0))
+            streams[k] = replace(stream, air=stream.air * float(np.exp(-zero)), air_from="overlap")
+            curves[k] = Curve(curve.x - zero, curve.y)
+            links = [_shifted(link, zero * (j == k), zero * (j == k - 1)) for j, link in enumerate(links)]
+        if k and method == "curve":
+            streams[k] = replace(streams[k], fades=True)
+    return Fused(streams, curves, links, method)
+
+
+def _fit_levels(exposures: Sequence[Exposure], workers: Workers) -> list[Counts]:
+    """Order the exposures by brightness, and find their levels. A dimmer one lends its pixel gains."""
+    samples = [take_sample(exposure.images, workers) for exposure in exposures]
+    brightness = [
+        np.nan_to_num(sample.raw - sample.of(exposure.dark), posinf=0, neginf=0).mean()
+        for exposure, sample in zip(exposures, samples, strict=True)
+    ]
+    streams: list[Counts] = []
+    for k in np.lexsort([[exposure.kv or 0 for exposure in exposures], brightness]):
+        exposure, sample, brightest = exposures[k], samples[k], len(streams) == len(samples) - 1
+        if not streams:
+            streams.append(Counts.fit(exposure, sample, brightest=False))
+            continue
+        # Whether the flat is sound depends on the ceiling, so that is found without it.
+        trial = Counts.fit(replace(exposure, flat=None), sample, False, brightest, streams[-1].gain)
+        exposure = replace(exposure, saturation=find_ceiling(streams[-1], trial))
+        streams.append(Counts.fit(exposure, sample, False, brightest, streams[-1].gain))
+    lender = next((stream.gain for stream in streams if np.ndim(stream.gain)), 1.0)
+    return [stream if np.ndim(stream.gain) else replace(stream, gain=lender) for stream in streams]
+
+
+def _top(streams: Sequence[Counts]) -> int:
+    """Return which exposure sets the scale: the highest voltage, or else the brightest."""
+    voltages = [stream.exposure.kv for stream in streams]
+    return len(streams) - 1 if None in voltages else max(range(len(streams)), key=lambda k: (voltages[k], k))
+
+
+def _then(first: Curve, second: Curve) -> Curve:
+    """Return `second` after `first`."""
+    x = np.unique(np.round(np.concatenate([first.x, first.inverse()(second.x), [-50, 50]]), 6))
+    return Curve(x, second(first(x)))
+
+
+def _shifted(link: Link, dim: float, bright: float) -> Link:
+    """Return a link after those amounts were taken from the line integrals of its exposures."""
+    overlap = link.overlap._replace(dim=link.overlap.dim - dim, bright=link.overlap.bright - bright)
+    return replace(link, curve=Curve(link.curve.x - dim, link.curve.y - bright), overlap=overlap)

@@ -1,0 +1,85 @@
+"""Lists of angles in text files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hdrcore.errors import InputError
+from hdrcore.io.text import read_text
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
+_ANGLE_TITLE = re.compile(r"angle|theta|deg|rotpos|winkel|°", re.IGNORECASE)
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", '"': None, "'": None})
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """Return the angles in a text file: one a line, all on one line, or a column of a table.
+
+    In a table, the column is the one titled as an angle, or the one beside a column that counts the views.
+    """
+    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
+    lines = [(n, line.translate(_PLAIN)) for n, line in lines if re.search(r"[^\s,;\"]", line)]
+    first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
+    if first is None:
+        raise InputError(f"{path}: holds no angles")
+    body = lines[first:]
+    commas = _commas_separate(path, [line.strip(",") for _, line in body])
+    rows = []
+    for number, line in body:
+        cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas)
+        values = [float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in cells]
+        if not np.isfinite(values).any() or (rows and len(values) != len(rows[0])):
+            raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle like those above it")
+        rows.append(values)
+    table = np.array(rows)
+    titles = _cells(lines[first - 1][1], commas, titles=True) if first else []
+    angles = table[0] if len(table) == 1 else table[:, _column(path, table, titles)]
+    if not np.isfinite(angles).all():
+        number, line = body[min(np.argmin(np.isfinite(angles)), len(body) - 1)]
+        raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle")
+    return angles
+
+
+def _is_data(line: str) -> bool:
+    """Whether a line holds values, not a title: it starts with a number or a file name, and is half numbers."""
+    cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas=True)
+    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    return any(numeric) and all(ok or re.search(r"\d", cell) for ok, cell in zip(numeric, cells, strict=True))
+
+
+def _cells(line: str, commas: bool, titles: bool = False) -> list[str]:
+    marks = ";\t," if commas else ";\t"
+    spaces = "" if titles and any(mark in line for mark in marks) else r"\s"
+    return [cell.strip() for cell in re.split(f"[{marks}{spaces}]+|:\\s", line.strip(",")) if cell.strip()]
+
+
+def _commas_separate(path: Path, lines: list[str]) -> bool:
+    """Decide whether commas part the cells, or stand for the decimal point."""
+    text = "\n".join(lines)
+    if "," not in text or re.search(r"\d\.\d.*,|,.*\d\.\d|,\s+\S", text):
+        return True
+    cells = [cell for line in lines for cell in _cells(line.replace("°", ""), commas=False)]
+    if not all(_DECIMAL_COMMA.fullmatch(cell) for cell in cells if "," in cell):
+        return True
+    if len(cells) == len(lines) > 2 and all("," in cell for cell in cells):
+        whole, part = np.array([[float(half) for half in cell.split(",")] for cell in cells]).T
+        if (np.diff(whole) == 1).all() and whole[0] in (0, 1) and np.ptp(part):
+            steps = np.diff(part)
+            if (steps > 0).all() or (steps < 0).all():
+                return True
+            raise InputError(f"{path}: {cells[1]!r} may be a view and its angle, or have a decimal comma; use points")
+    return False
+
+
+def _column(path: Path, table: np.ndarray, titles: list[str]) -> int:
+    numeric = [k for k, column in enumerate(table.T) if np.isfinite(column).any()]
+    named = [k for k in numeric if len(titles) == table.shape[1] and _ANGLE_TITLE.search(titles[k])]
+    if len(named) == 1:
+        return named[0]
+    if len(numeric) == 2 and np.isfinite(table[:, numeric[0]]).all() and (np.diff(table[:, numeric[0]]) == 1).all():
+        return numeric[1]
+    if len(numeric) > 1:
+        raise InputError(f"{path}: has {len(numeric)} columns of numbers; put the title 'angle' above the right one")
+    return numeric[0]

@@ -1,0 +1,204 @@
+"""The scan file: its schema, reading and writing. docs/scan-file.md describes each key."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from hdrcore.errors import InputError, suggest
+from hdrcore.io.text import read_text
+
+FORMAT = 1
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e12, le=1e12)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=1e12)]
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Table(BaseModel):
+    """A table that refuses unknown keys. A field's description says what it expects."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                homes = [name for name, table in _TABLES.items() if key in table.model_fields]
+                hint = f"it belongs under {homes[0]}" if homes else suggest(key, cls.model_fields)
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return data
+
+
+class AngleSteps(Table):
+    """Evenly spaced angles, as many as there are images."""
+
+    start: Number = 0.0
+    step: Number
+    count: Annotated[int, Field(strict=True, gt=0, le=1_000_000)] | None = None
+
+
+Angles = AngleSteps | Annotated[list[Number], Field(min_length=1)] | Text
+_ANGLES = "{ start = 0, step = 1 }, a list of degrees, or the name of a text file"
+
+
+class GeometryTable(Table):
+    """`[geometry]`."""
+
+    beam: Literal["cone", "fan", "parallel"] = "cone"
+    source_to_axis: Positive | None = None
+    source_to_detector: Positive | None = None
+    pixel: Positive | tuple[Positive, Positive] = Field(description="a pitch in mm, or [row pitch, column pitch]")
+    angles: Angles | None = Field(None, description=_ANGLES)
+    angle_unit: Literal["degrees", "radians"] | None = None
+    axis_offset: Number | Literal["auto"] = Field("auto", description='a number of pixels or "auto"')
+    axis_tilt: Number | Literal["auto"] = Field("auto", description='a number of degrees or "auto"')
+    row_offset: Number = 0.0
+    rotate_images: Literal[0, 90, 180, 270] = 0
+
+    @model_validator(mode="after")
+    def _distances(self) -> Self:
+        near, far = self.source_to_axis, self.source_to_detector
+        if self.beam != "parallel":
+            if near is None or far is None:
+                raise ValueError("a cone beam needs source_to_axis and source_to_detector")
+            if far < near:
+                raise ValueError(f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}); swapped?")
+        return self
+
+
+class ExposureTable(Table):
+    """`[[exposure]]`."""
+
+    images: Text
+    values: Literal["counts", "line-integrals"] = "counts"
+    kv: Positive | None = None
+    flat: Positive | Text | None = Field(None, description="images, or a positive number of counts")
+    dark: Number | Text | None = Field(None, description="images, or a number of counts")
+    saturation: Positive | None = None
+    max_line_integral: Positive | None = None
+    weights: Text | None = None
+    angles: Angles | None = Field(None, description=_ANGLES)
+
+    @model_validator(mode="after")
+    def _keys_suit_values(self) -> Self:
+        for key in ("weights",) if self.values == "counts" else ("flat", "dark", "saturation"):
+            if getattr(self, key):
+                raise ValueError(f'{key} has no meaning with values = "{self.values}"')
+        return self
+
+
+class PartTable(Table):
+    """`[part]`."""
+
+    cad: Text | None = None
+    material: Text | None = None
+    attenuation: Positive | None = None
+
+
+class ScanFile(Table):
+    """A whole scan file."""
+
+    format: Annotated[int, Field(strict=True, ge=1)] = FORMAT
+    geometry: GeometryTable
+    exposure: list[ExposureTable] = Field(min_length=1, description="one or more [[exposure]] tables")
+    part: PartTable = PartTable()
+
+    def tables(self) -> dict[str, Any]:
+        """Return the content as plain data, without the keys that have no value."""
+        return {key: value for key, value in self.model_dump(mode="json", exclude_none=True).items() if value}
+
+    def write(self, path: Path) -> None:
+        """Write the scan file, with a `[[table]]` header for each entry of a list."""
+        parts = []
+        for key, value in self.tables().items():
+            if not isinstance(value, dict | list):
+                parts.append(tomli_w.dumps({key: value}))
+                continue
+            for table in value if isinstance(value, list) else [value]:
+                header = f"[[{key}]]" if isinstance(value, list) else f"[{key}]"
+                parts.append("\n".join([header, *(f"{k} = {_inline(v)}" for k, v in table.items()), ""]))
+        path.write_text("\n".join(parts), encoding="utf-8")
+
+
+_TABLES: dict[str, type[Table]] = {
+    "[geometry]": GeometryTable,
+    "[[exposure]]": ExposureTable,
+    "[part]": PartTable,
+}
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
+
+
+def read_scan_file(path: Path) -> ScanFile:
+    """Read and check a scan file."""
+    lines = [_mend(line) for line in read_text(path).split("\n")]
+    try:
+        data = tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = f": {lines[int(found[1]) - 1].strip()[:80]}" if found else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}") from None
+    return check_scan(data, path)
+
+
+def check_scan(data: dict[str, Any], path: Path) -> ScanFile:
+    """Check the tables of a scan, naming `path` and the first fault."""
+    version = data.get("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"{path}: format {version} is newer than this hdrcore, which reads up to {FORMAT}")
+    try:
+        return ScanFile.model_validate(data)
+    except ValidationError as error:
+        raise InputError(f"{path}: {_explain(error, data)}") from None
+
+
+_QUOTES = str.maketrans({"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u2018": "'", "\u2019": "'"})
+_CODE_AND_STRINGS = re.compile(r"""("[^"]*"|'[^']*'|#.*)""")
+
+
+def _mend(line: str) -> str:
+    """Undo what word processors, decimal commas and Windows paths do to a line of TOML."""
+    if not re.search(r"[\"']", line.partition("#")[0]):
+        line = line.translate(_QUOTES)
+    pieces = _CODE_AND_STRINGS.split(line)
+    for k, piece in enumerate(pieces):
+        if k % 2 == 0:
+            piece = re.sub("[\xa0\u202f\u3000]", " ", piece).replace("\u2212", "-")
+            pieces[k] = re.sub(r"(=\s*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?\s*(?:$|,|\}))", r"\1.\2", piece)
+        elif piece.startswith('"'):
+            # No key takes a tab or a line break, so "raw\tiles" is a path. Only \uXXXX stays an escape.
+            pieces[k] = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", r"\\\\", piece)
+    return "".join(pieces)
+
+
+def _explain(error: ValidationError, data: dict[str, Any]) -> str:
+    """Return the first fault in the scan file's own terms."""
+    faults = error.errors()
+    fault = next((f for f in faults if f["type"] == "value_error"), faults[0])
+    place, where, table, value = list(fault["loc"]), "", ScanFile, data
+    for header, model in _TABLES.items():
+        if place[:1] == [header.strip("[]")] and (len(place) > 1 or fault["type"] == "value_error"):
+            where, table, value = header, model, value[place.pop(0)]  # type: ignore[assignment, index]
+            if place and isinstance(index := place[0], int):
+                where, value = f"{where} {index + 1}", value[place.pop(0)]  # type: ignore[index]
+    if fault["type"] == "value_error":
+        return f"{where}: {fault['ctx']['error']}".removeprefix(": ")
+    if not place:
+        return f"{where} must be a table"
+    key = str(place[0])
+    if key not in value:
+        return f"{where}: {key} is missing".removeprefix(": ")
+    wanted = table.model_fields[key].description
+    cause = f"expected {wanted}" if wanted else fault["msg"].replace("Input should", "it should")
+    return f"{where} {key} = {repr(value[key])[:60]}: {cause}".lstrip()

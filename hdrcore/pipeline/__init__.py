@@ -1,0 +1,1 @@
+"""The stages, joined: from a scan file to results on disk."""

@@ -1,0 +1,91 @@
+"""From a scan to line integrals, their weights, and rays."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hdrcore import report
+from hdrcore.errors import InputError
+from hdrcore.fusion.stack import Fused, line_integrals
+from hdrcore.geometry import Geometry
+from hdrcore.pipeline.record import Record
+from hdrcore.pipeline.scan import Scan
+from hdrcore.preprocess.axis import fit_axis
+from hdrcore.stream import Frame, Stream
+from hdrcore.threads import Workers
+
+
+class Rays(NamedTuple):
+    """Projections, and where their rays run."""
+
+    stream: Stream
+    geometry: Geometry
+
+
+class Tally(Stream):
+    """Counts the void pixels of the views that pass through."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self.shape = stream, stream.shape
+        self._counts = np.zeros((stream.shape[0], 2), np.int64)
+
+    def read(self, view: int) -> Frame:
+        frame = self._stream.read(view)
+        self._counts[view] = np.count_nonzero(frame.weights < 0), np.count_nonzero(frame.weights == 0)
+        return frame
+
+    def enter(self, record: Record) -> None:
+        """Put the counts in the report, once all views have been read."""
+        starved, saturated = self._counts.sum(axis=0).tolist()
+        total, share = starved + saturated, (starved + saturated) / np.prod(self.shape, dtype=float)
+        record.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
+        if total:
+            record.warn(
+                f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
+                f"{starved} starved or truncated, {saturated} saturated or blind"
+            )
+
+
+def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
+    """Return the line integrals of a scan's exposures, corrected and fused."""
+    for exposure, angles in zip(scan.exposures, scan.angles, strict=True):
+        if angles.shape != scan.angles[0].shape:
+            raise InputError(f"{exposure.name} has {len(angles)} views, but {scan.exposures[0].name} has {len(scan.angles[0])}")
+        if np.abs((angles - scan.angles[0] + 180) % 360 - 180).max() > 0.05:
+            raise InputError(f"{exposure.name} and {scan.exposures[0].name} differ in their angles, so they cannot be fused")
+    stream = line_integrals(scan.exposures, fusion, workers)
+    exposures = [part.describe() for part in (stream.streams if isinstance(stream, Fused) else [stream])]
+    record.fits["exposures"] = exposures
+    for exposure in exposures:
+        if exposure.get("air_from") == "saturation":
+            record.warn(
+                f"{exposure['name']}: air is saturated and no dimmer exposure shows it, so thin parts are lost and "
+                "values are too low; add a dimmer exposure, or give the true open-beam level as `flat`"
+            )
+    if isinstance(stream, Fused):
+        record.fits["fusion"] = stream.describe()
+        record.files["fusion.png"] = partial(report.fusion_figure, fused=stream)
+    return stream
+
+
+def aligned(scan: Scan, stream: Stream, workers: Workers, record: Record) -> Geometry:
+    """Return the scan's geometry, with what the scan file leaves on "auto" found from the data."""
+    table, angles = scan.file.geometry, scan.angles[0]
+    axis = fit_axis(stream, scan.geometry(angles), workers, None if table.axis_tilt == "auto" else table.axis_tilt)
+    used = {}
+    for key, found in (("axis_offset", axis.offset), ("axis_tilt", axis.tilt)):
+        if getattr(table, key) == "auto":
+            used[key] = found or 0.0
+            record.fits.setdefault("axis", {})[key] = found
+            if found is None:
+                record.warn(f"{key} cannot be determined from this scan, and is taken as 0")
+    if axis.reversed:
+        record.warn("the sense of rotation looks reversed: the views fit better with the sign of the angles changed")
+    record.geometry |= used
+    return scan.geometry(angles, **used)
+
+
+def start_record(scan: Scan) -> Record:
+    """Return a record that holds what opening the scan found."""
+    return Record(geometry=scan.describe()["geometry"], warnings=list(scan.warnings))

@@ -1,0 +1,45 @@
+"""What a run finds out along the way, for its report."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hdrcore._version import __version__
+from hdrcore.io.output import write_report
+
+
+@dataclass
+class Record:
+    """Fits, warnings and timings, and the files that are to be written if there is an output folder."""
+
+    geometry: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    fits: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
+
+    def warn(self, message: str) -> None:
+        """Note something that the user should know, once."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        """Add the seconds spent in the block to `stage`."""
+        start = time.perf_counter()
+        yield
+        self.timings[stage] = round(self.timings.get(stage, 0) + time.perf_counter() - start, 3)
+
+    def report(self, folder: Path | None = None, **more: Any) -> dict[str, Any]:
+        """Return the report; with a `folder`, write it and the other files there."""
+        if folder:
+            with self.timed("write"):
+                for name, write in self.files.items():
+                    write(folder / name)
+        names = ("geometry", "settings", "fits", "warnings", "timings")
+        report = {**{name: getattr(self, name) for name in names}, **more, "version": __version__}
+        return write_report(folder, report) if folder else report

@@ -1,0 +1,1 @@
+"""From raw images to line integrals, and the geometry that they imply."""

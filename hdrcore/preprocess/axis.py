@@ -1,0 +1,192 @@
+"""Finding the rotation axis in the projections.
+
+Two symmetries serve. In the plane of the source, every line is measured twice, from opposite sides: that
+gives the offset and the sense of rotation. And the mean of all views of a full turn is a projection of a
+body of revolution, so it mirrors about the axis even in a cone beam: that gives the tilt.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+from scipy.optimize import least_squares
+
+from hdrcore.geometry import Geometry
+from hdrcore.geometry.coverage import Coverage
+from hdrcore.jit.opposites import mismatch
+from hdrcore.stream import ArrayStream, Stream, spread
+from hdrcore.threads import Workers
+
+_SURVEY_PIXELS = 8_000_000
+_SURVEY_VIEWS = 90
+_COARSE_COLUMNS = 128
+_MOST_MISMATCH = 0.5  # Of opposite rays, or of the mean's two halves; unrelated data score 1.
+
+
+class Axis(NamedTuple):
+    """Where the data put the rotation axis. What they do not determine is None.
+
+    Attributes
+    ----------
+    offset, tilt
+        As `axis_offset` (pixels) and `axis_tilt` (degrees) of `cone_beam`.
+    reversed
+        Whether the views fit clearly better with the sign of the angles changed.
+    """
+
+    offset: float | None
+    tilt: float | None
+    reversed: bool
+
+
+def find_axis(projections: ArrayLike, geometry: Geometry, *, threads: int | None = None) -> Axis:
+    """Find the offset and tilt of the rotation axis, and check the sense of rotation.
+
+    Parameters
+    ----------
+    projections : array, `[view, row, column]`
+        Line integrals.
+    geometry : Geometry
+        The nominal circular scan. Its own offset and tilt do not matter.
+
+    Returns
+    -------
+    Axis : (offset, tilt, reversed)
+        The offset needs more than half a turn, and the tilt a full turn and 16 rows; else they are None.
+    """
+    return fit_axis(ArrayStream(projections, geometry.shape), geometry, Workers.of(threads))
+
+
+def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float | None = None) -> Axis:
+    """Find the axis from a sample of a stream's views. A known `tilt` is kept."""
+    views, rows, columns = stream.shape
+    if columns < 16 or views < 4:
+        return Axis(None, tilt, False)
+    chosen = _survey_views(geometry)
+    angles, coverage = geometry.angles[chosen], Coverage.of(geometry.angles[chosen])
+    origin = geometry.matrices()[0, :, 3]
+    level = float(np.clip(origin[1] / origin[2], 0, rows - 1))
+    half = max(0.5, min(rows / 64, 4))
+    band = slice(max(0, math.ceil(level - half)), math.floor(level + half) + 1)
+    mean, lines = np.zeros((rows, columns), np.float32), []
+    images = workers.each(lambda view: stream.read(view).values, chosen, "Finding the axis")
+    for image, share in zip(images, coverage.shares, strict=True):
+        mean += np.float32(share / 360) * image
+        lines.append(image[band].mean(axis=0))
+
+    pitch = np.linalg.norm(geometry.column_step[0])
+    normal = np.cross(geometry.row_step[0], geometry.column_step[0])
+    reach = abs((geometry.centre - geometry.source)[0] @ normal) / np.linalg.norm(normal)
+    focal = np.inf if geometry.parallel else reach / pitch
+    column, is_reversed = _match_opposites(_on_even_turn(np.array(lines), angles, coverage), focal)
+    if coverage.full and rows >= 16:
+        aspect = float(np.linalg.norm(geometry.row_step[0]) / pitch)
+        mirrored, tilt = _match_mirror(mean, aspect, level, column, tilt)
+        # Opposite rays are the sharper test, but only where a row of the detector lies in the source's plane.
+        if mirrored is not None and (column is None or abs(np.radians(tilt or 0)) * columns / 2 > half):
+            column = mirrored
+    return Axis(None if column is None else round(column - (columns - 1) / 2, 3), tilt, is_reversed)
+
+
+def _survey_views(geometry: Geometry) -> list[int]:
+    """Return views from all round the scan; of a short one, more, since only its ends face each other."""
+    wanted = max(_SURVEY_VIEWS * (1 if Coverage.of(geometry.angles).full else 4), _SURVEY_PIXELS // math.prod(geometry.detector))
+    return np.argsort(geometry.angles, kind="stable")[spread(len(geometry), min(wanted, 1440))].tolist()
+
+
+def _on_even_turn(lines: np.ndarray, angles: np.ndarray, coverage: Coverage) -> np.ndarray:
+    """Return a `[column, angle]` sinogram at even steps over a turn, with NaN outside the scan's arcs."""
+    count = 2 * min(1440, math.ceil(180 * len(angles) / max(coverage.degrees, 1)))
+    start = angles[0] if coverage.full else angles[np.argmin((angles - coverage.arcs[0, 0]) % 360)]
+    even = start + np.arange(count) * 360 / count
+    sinogram = np.array([np.interp(even, angles, column, period=360) for column in lines.T])
+    sinogram[:, coverage.taper(even) <= 0] = np.nan
+    return sinogram
+
+
+def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, bool]:
+    """Return the column of the axis, and whether the sense of rotation is reversed."""
+    columns = len(sinogram)
+    factor = math.ceil(columns / _COARSE_COLUMNS)
+    small = sinogram[: columns // factor * factor].reshape(-1, factor, sinogram.shape[1]).mean(axis=1)
+    small = np.ascontiguousarray(small[:, :: next(s for s in (8, 4, 2, 1) if s == 1 or (small.shape[1] % s == 0 and small.shape[1] >= 90 * s))])
+    margin = max(4, len(small) // 16)
+    candidates = range(margin, 2 * len(small) - 1 - margin)
+    # Edges say more than levels, which a poor flat tilts.
+    edges = ndimage.gaussian_filter1d(sinogram, max(1.0, columns / 512), axis=0, order=1, mode="nearest")
+    found = []
+    for sense in (1, -1) if np.isfinite(focal) else (1,):
+        coarse = _scores(small, candidates, sense * focal / factor, 1)
+        middle = candidates[int(np.argmin(coarse))] * factor + factor - 1
+        near = range(middle - 2 * factor - 4, middle + 2 * factor + 5)
+        scores = _scores(edges, near, sense * focal, -1)
+        best = int(np.clip(np.argmin(scores), 1, len(near) - 2))
+        before, at, after = scores[best - 1 : best + 2]
+        sharp = at <= min(before, after) and before + after > 2 * at and coarse.min() < _MOST_MISMATCH
+        twice = near[best] + (before - after) / (2 * (before - 2 * at + after)) if sharp else np.nan
+        found.append((at, coarse.min(), twice / 2))
+    (fine, coarse_score, column), (fine_back, coarse_back, column_back) = found[0], found[-1]
+    full = not np.isnan(sinogram).any()
+    is_reversed = bool(full and fine_back < fine - 0.002 and coarse_back < 0.6 * coarse_score - 1e-5 and np.isfinite(column_back))
+    column = column_back if is_reversed else column
+    return (float(column) if np.isfinite(column) else None), is_reversed
+
+
+def _scores(sinogram: np.ndarray, twice_axes: range, focal: float, sign: float) -> np.ndarray:
+    """Return how unlike opposite rays are for each axis: 0 if equal, 1 if unrelated or too few to tell."""
+    difference, variance, pairs = np.array([mismatch(sinogram, k, float(focal), float(sign)) for k in twice_axes]).T
+    known = sinogram[np.isfinite(sinogram)]
+    blank = 1e-5 * known.var() + 1e-30 if known.size else 1.0  # Air matches air, and proves nothing.
+    enough = pairs >= max(16, len(sinogram) // 4)
+    return np.where(enough, (difference + blank) / (np.maximum(variance, 0) + blank), 1)
+
+
+def _match_mirror(
+    mean: np.ndarray, aspect: float, level: float, column: float | None, tilt: float | None
+) -> tuple[float | None, float | None]:
+    """Return the column at row `level`, and the tilt, of the line about which `mean` is symmetric."""
+    rows, columns = mean.shape
+    if np.ptp(mean) == 0:
+        return None, tilt
+    if column is None:
+        profile = np.repeat(mean.mean(axis=0, dtype=np.float64)[:, None], 8, axis=1)
+        column = _match_opposites(profile, np.inf)[0] or (columns - 1) / 2
+    guess = np.array([column, tilt or 0.0])
+    for blur in (max(2.0, columns / 40), max(1.0, columns / 400)):
+        shrink = max(1, int(blur / 1.5))
+        smooth = ndimage.gaussian_filter(_binned(mean, shrink), blur / shrink, mode="nearest")
+        width = min(guess[0], columns - 1 - guess[0]) - 1
+        across = np.arange(0, width, max(blur, width / 100))
+        along = (np.linspace(0.04, 0.96, min(rows, 64))[:, None] * (rows - 1) - level) * aspect
+        if len(across) < 3:
+            return None, tilt
+
+        def slopes(axis: np.ndarray, side: int) -> np.ndarray:
+            lean = np.radians(axis[1] if tilt is None else tilt)
+            x = axis[0] + along * np.sin(lean) + side * across * np.cos(lean)  # noqa: B023
+            y = level + (along * np.cos(lean) - side * across * np.sin(lean)) / aspect  # noqa: B023
+            points = (np.array([y, x]) - (shrink - 1) / 2) / shrink  # noqa: B023
+            return np.diff(ndimage.map_coordinates(smooth, points, np.float64, 1, "nearest")).ravel()  # noqa: B023
+
+        size = np.sqrt(np.mean(slopes(guess, 1) ** 2 + slopes(guess, -1) ** 2)) + 1e-30
+        fit = least_squares(
+            lambda step: (slopes(guess + step, 1) - slopes(guess + step, -1)) / size,  # noqa: B023
+            [0.0, 0.0], loss="soft_l1", f_scale=0.3, x_scale=[1, 100 / rows], xtol=1e-4, ftol=1e-5, max_nfev=30,
+        )  # fmt: skip
+        guess = guess + fit.x
+    misfit = float(np.mean(fit.fun**2))
+    if misfit > _MOST_MISMATCH or abs(guess[1]) > 15:
+        return None, tilt
+    if tilt is None:
+        # Neighbouring residuals are not independent, hence the factor.
+        error = 2 * np.sqrt(misfit / max(np.sum(fit.jac[:, 1] ** 2), 1e-30))
+        shows = abs(np.radians(guess[1])) * max(rows, columns) / 2 > 0.1 and abs(guess[1]) > 2 * error
+        tilt = round(float(guess[1]), 4) if shows else 0.0 if error < 0.25 else None
+    return float(guess[0]), tilt
+
+
+def _binned(image: np.ndarray, factor: int) -> np.ndarray:
+    image = np.pad(image, [(0, -size % factor) for size in image.shape], mode="edge")
+    return image.reshape(len(image) // factor, factor, -1, factor).mean(axis=(1, 3))

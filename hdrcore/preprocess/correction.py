@@ -1,0 +1,204 @@
+"""Flat and dark correction: streams of line integrals from one exposure."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from hdrcore.errors import DataError
+from hdrcore.jit.correct import bridge, correct
+from hdrcore.preprocess.exposure import Exposure, Sample
+from hdrcore.preprocess.levels import MAD, Noise, estimate_air, find_saturation, fit_noise, piled_up
+from hdrcore.stream import Frame, Stream
+
+_FADE = 0.2  # The share of the range, under saturation, over which a brighter exposure hands over.
+_SAFE_FLAT = 0.88  # Above this share of the saturation, a brighter exposure's flat may be striped.
+
+
+@dataclass(frozen=True)
+class Counts(Stream):
+    """Raw counts as line integrals, ln(air * gain / (raw - dark)).
+
+    Attributes
+    ----------
+    gain
+        Each pixel's share of the open beam; 1 on average, and 0 where the flat shows a pixel to be blind.
+    air
+        The open-beam signal. Unless `air_from` names where it came from, it is only a reference level.
+    saturation, floor
+        The raw level from which a pixel is saturated, and the signal under which it is starved.
+    fades
+        Whether weights fall smoothly toward saturation, so that a dimmer exposure takes over without a seam.
+    """
+
+    exposure: Exposure
+    sample: Sample
+    gain: np.ndarray | float
+    air: float
+    air_from: str | None
+    saturation: float
+    floor: float
+    noise: Noise
+    fades: bool = False
+
+    @classmethod
+    def fit(
+        cls,
+        exposure: Exposure,
+        sample: Sample,
+        dimmest: bool = True,
+        brightest: bool = True,
+        gain: np.ndarray | float = 1.0,
+    ) -> Self:
+        """Find an exposure's levels. `gain` stands in where its own flat is missing or clipped."""
+        dark, flat = sample.of(exposure.dark), exposure.flat
+        saturation = exposure.saturation or find_saturation(sample, flat, dimmest)
+        if not np.nanmax(np.append(np.minimum(sample.raw, saturation) - dark, 0)) > 0:
+            raise DataError(f"{exposure.name}: no pixel is brighter than the dark level")
+        top = float(min(saturation, sample.raw[np.isfinite(sample.raw)].max()) - np.mean(dark))
+        air, air_from = max(top, 1e-20), None
+        if flat is not None and not _clipped(flat, saturation, sample, dimmest):
+            beam = np.nan_to_num(np.asarray(flat - exposure.dark, np.float32), posinf=0)
+            air, air_from = float(np.median(beam)), "flat"
+            if air <= 0:
+                raise DataError(f"{exposure.name}: the flat is no brighter than the dark; are they swapped?")
+            if np.ndim(flat):
+                gain = np.where(beam > 0.02 * air, beam / air, 0).astype(np.float32)
+        self = cls(exposure, sample, gain, air, air_from, saturation, 0.0, Noise(0, 0))
+        noise = fit_noise(self.signal(), sample.whole)
+        floor = max(min(noise.floor(), 0.02 * top), 1.5 * sample.whole, 1e-9 * air)
+        bottom = float(np.nanmin(sample.raw))
+        if not brightest and bottom < saturation and piled_up(sample.raw, bottom):
+            floor = max(floor, (bottom - float(np.min(dark))) * (1 + 1e-5) + 0.5 * sample.whole)
+        return replace(self, floor=floor, noise=noise)
+
+    def with_air(self) -> Self:
+        """Return the stream with its open-beam level estimated from the images, unless that is known."""
+        if self.air_from:
+            return self
+        signal = self.signal()
+        burnt = np.count_nonzero(self.sample.raw >= self.saturation) / signal.size
+        if not (signal > 0).any():
+            return replace(self, air_from="saturation")
+        air = estimate_air(signal)
+        # A saturated share beyond the upper half of the peak means that the peak is not air.
+        if burnt > max(0.005, np.count_nonzero(signal > air) / signal.size):
+            return replace(self, air_from="saturation")
+        return replace(self, air=air, air_from="images")
+
+    def signal(self) -> np.ndarray:
+        """Return the sample above dark and evened out by the gain; NaN where saturated or blind."""
+        raw, gain = self.sample.raw, self.sample.of(self.gain)
+        usable = np.isfinite(raw) & (raw < self.saturation) & (np.asarray(gain) > 0)
+        return np.where(usable, (raw - self.sample.of(self.exposure.dark)) / np.maximum(gain, 1e-9), np.nan)
+
+    def sampled(self) -> Frame:
+        """Return the sample as line integrals."""
+        dark, air = (image[self.sample.rows] for image in self._images)
+        return Frame(*map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True)))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
+        return self.exposure.shape
+
+    def read(self, view: int) -> Frame:
+        return self._correct(self.exposure.images[view], *self._images)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the levels, for the report."""
+        return {
+            "name": self.exposure.name,
+            "air": self.air if self.air_from else None,
+            "air_from": self.air_from,
+            "saturation": self.saturation if np.isfinite(self.saturation) else None,
+            "starved_below": self.floor,
+            "variance_per_count": self.noise.gain,
+            "variance_in_dark": self.noise.read,
+        }
+
+    @cached_property
+    def _images(self) -> tuple[np.ndarray, np.ndarray]:
+        """The dark and the open beam, for every pixel."""
+        dark = np.full(self.shape[1:], self.exposure.dark, np.float32)
+        air = np.full(self.shape[1:], self.air * self.gain * np.isfinite(dark), np.float32)
+        return np.nan_to_num(dark), air
+
+    def _correct(self, raw: np.ndarray, dark: np.ndarray, air: np.ndarray) -> Frame:
+        saturation = min(self.saturation, 1e30)
+        fade = _FADE * saturation if self.fades else 1e-9 * saturation
+        most = self.exposure.max_line_integral if self.air_from else None
+        levels = np.array([saturation, fade, self.floor, *self.noise, most or np.inf], np.float32)
+        frame = Frame(np.empty(raw.shape, np.float32), np.empty(raw.shape, np.float32))
+        flat = (np.ravel(image) for image in (np.array(raw, np.float32, order="C"), dark, air))
+        if correct(*flat, levels, frame.values.ravel(), frame.weights.ravel()):  # type: ignore[call-arg]
+            bridge(frame.values)
+        return frame
+
+
+def _clipped(flat: np.ndarray | float, saturation: float, sample: Sample, dimmest: bool) -> bool:
+    """Whether a flat is itself saturated. A number far above the saturation is a user's true level."""
+    if np.ndim(flat) == 0:
+        return bool(not dimmest and _SAFE_FLAT * saturation <= flat <= 1.03 * np.nanmax(sample.raw))
+    flat = np.nan_to_num(flat)
+    if dimmest:
+        return bool(np.median(flat) >= saturation and np.max(flat) <= 1.15 * saturation)
+    top = max(float(np.nanmax(sample.raw)), saturation)
+    return bool(np.median(flat) <= 1.05 * top and np.quantile(flat, 0.99) >= _SAFE_FLAT * saturation)
+
+
+class LineIntegrals(Stream):
+    """Images that hold line integrals already. NaN is void; infinity and `max_line_integral` are bounds."""
+
+    def __init__(self, exposure: Exposure, sample: Sample) -> None:
+        self.exposure, self.sample, self.shape = exposure, sample, exposure.shape
+        known = np.isfinite(sample.raw)
+        if not known.any():
+            raise DataError(f"{exposure.name}: the images hold no finite value")
+        self._highest = float(sample.raw[known].max())
+        solid = np.where(known & (sample.raw > 0.05 * self._highest), sample.raw, np.nan)
+        if exposure.max_line_integral:
+            solid[solid >= exposure.max_line_integral] = np.nan
+        wiggle = np.abs(np.diff(solid, 3))
+        wiggle = wiggle[np.isfinite(wiggle)]
+        deviation = MAD / np.sqrt(20) * float(np.median(wiggle)) if wiggle.size else 0.0
+        self.deviation = max(deviation, 1e-4 * abs(self._highest), 1e-12)
+
+    def read(self, view: int) -> Frame:
+        given = self.exposure.weights
+        return self._clean(self.exposure.images[view], None if given is None else given[view])
+
+    def describe(self) -> dict[str, Any]:
+        """Return the levels, for the report."""
+        return {"name": self.exposure.name, "noise": self.deviation}
+
+    def _clean(self, image: np.ndarray, given: np.ndarray | None) -> Frame:
+        values = np.array(image, np.float32, order="C")
+        weights = np.full(values.shape, self.deviation**-2 if given is None else given, np.float32)
+        most = self.exposure.max_line_integral
+        beyond = values >= (most or np.inf)
+        values[beyond], weights[beyond] = most or self._highest, -np.abs(weights[beyond])
+        blind = ~(np.isfinite(values) & np.isfinite(weights))
+        if blind.any():
+            values[blind], weights[blind] = np.nan, 0
+            bridge(values)
+        return Frame(values, weights)
+
+
+class Transmission:
+    """Images of line integrals, seen as counts with air at 1."""
+
+    def __init__(self, exposure: Exposure) -> None:
+        self._exposure, self.shape = exposure, exposure.shape
+
+    def __getitem__(self, view: int) -> np.ndarray:
+        image = np.exp(-np.clip(self._exposure.images[view], -20, 60, dtype=np.float32))
+        weights = self._exposure.weights
+        return image if weights is None else np.where(weights[view] > 0, image, np.nan)
+
+
+def as_counts(exposure: Exposure) -> Exposure:
+    """Return an exposure in counts, as fusion needs it."""
+    if exposure.counts:
+        return exposure
+    return replace(exposure, images=Transmission(exposure), counts=True, flat=1.0, saturation=1e20, weights=None)

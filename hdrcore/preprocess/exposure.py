@@ -1,0 +1,65 @@
+"""An exposure: its images, what the user knows of them, and a sample to fit the rest from."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hdrcore.stream import spread
+from hdrcore.threads import Workers
+
+_SAMPLE_PIXELS = 400_000
+_SAMPLE_VIEWS = 16
+
+
+class Images(Protocol):
+    """A `[view, row, column]` array, or a stack on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: int, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One `[[exposure]]` of a scan file, with its images at hand. `flat` and `dark` are an image or a number."""
+
+    name: str
+    images: Images
+    counts: bool = True
+    kv: float | None = None
+    flat: np.ndarray | float | None = None
+    dark: np.ndarray | float = 0.0
+    saturation: float | None = None
+    max_line_integral: float | None = None
+    weights: Images | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Views, rows, columns."""
+        views, rows, columns = self.images.shape
+        return views, rows, columns
+
+
+class Sample(NamedTuple):
+    """Some `rows` of some views: float32 `raw[view, row, column]`, and whether it was stored in integers."""
+
+    raw: np.ndarray
+    rows: slice
+    whole: bool
+
+    def of(self, image: np.ndarray | float) -> np.ndarray | float:
+        """Return the sampled rows of a detector image; a number stays itself."""
+        return image[self.rows] if isinstance(image, np.ndarray) else image
+
+
+def take_sample(images: Images, workers: Workers) -> Sample:
+    """Read views from all round the scan. Scans of one shape are sampled at the same pixels."""
+    count, rows, columns = images.shape
+    views = spread(count, max(_SAMPLE_VIEWS, min(256, _SAMPLE_PIXELS // (rows * columns))))
+    stride = min(math.ceil(len(views) * rows * columns / _SAMPLE_PIXELS), max(1, rows // 16))
+    chosen = slice(stride // 2, None, stride)
+    raw = np.array(workers.map(lambda view: np.array(images[view][chosen]), views))
+    return Sample(raw.astype(np.float32), chosen, raw.dtype.kind in "ui")

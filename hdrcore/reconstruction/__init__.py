@@ -1,0 +1,1 @@
+"""From line integrals and rays to a volume."""

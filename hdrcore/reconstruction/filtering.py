@@ -1,0 +1,124 @@
+"""FDK's first half: weight each view, and filter its rows."""
+
+import numpy as np
+from scipy import fft
+
+from hdrcore.errors import GeometryError, check_choice
+from hdrcore.geometry import Geometry
+from hdrcore.geometry.coverage import Coverage, smooth_step
+from hdrcore.geometry.detectors import at_rest, homographies, upright
+from hdrcore.jit.warp import warp_cubic
+
+WINDOWS = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
+}
+"""What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
+
+_DISPLACED = 0.01  # The axis offset, as a share of the width, from which a detector counts as displaced.
+_SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
+
+
+class ViewFilter:
+    """Turns the views of a circular scan into images whose plain back-projection is the volume.
+
+    Attributes
+    ----------
+    geometry
+        The rays of the filtered images: upright, and wide enough to hold the whole field of view.
+    radius
+        Of the field of view, in mm.
+    """
+
+    def __init__(self, geometry: Geometry, name: str) -> None:
+        check_choice("filter", name, WINDOWS)
+        facing = upright(geometry)
+        self._homographies = None if facing is geometry else homographies(geometry, facing)
+        self._angles, self._coverage = facing.angles, Coverage.of(facing.angles)
+        self._shape = rows, columns = facing.detector
+        rig = at_rest(facing[0])
+        pitch = rig.column_step[0, 0]
+        axis = -rig.corner[0, 0] / pitch
+        if not -0.5 < axis < columns - 0.5:
+            raise GeometryError(f"the rotation axis projects to column {axis:.1f}, outside the detector")
+
+        # The filter spreads past the detector's short side, and the far voxels need those values too.
+        long = max(axis, columns - 1 - axis) + 0.5
+        first, last = int(np.floor(axis - long)) - 1, int(np.ceil(axis + long)) + 1
+        self._length = fft.next_fast_len(2 * (last - first - 4), real=True)
+        self._length = max(self._length, 16)
+        margin = max(2, int(_SKIRT * 2 * long))
+        self._left = max(margin, -first)
+        self._kept = slice(self._left + first, self._left + last + 1)
+        index = np.arange(self._length) - self._left
+        self._skirts = smooth_step(1 - np.maximum(-index, index - columns + 1) / margin).astype(np.float32)
+        self.geometry = Geometry(
+            facing.source,
+            facing.centre + (first + last - columns + 1) / 2 * facing.column_step,
+            facing.row_step,
+            facing.column_step,
+            (rows, last - first + 1),
+            facing.parallel,
+        )
+
+        x = (index - axis) * pitch
+        if facing.parallel:
+            self._fan, self.radius = np.zeros_like(x), long * pitch
+            cosine = np.full((rows, 1), abs(rig.source[0, 1]) / pitch)
+        else:
+            near, far = -rig.source[0, 1], rig.centre[0, 1] - rig.source[0, 1]
+            z = rig.corner[0, 2] + np.arange(rows) * rig.row_step[0, 2] - rig.source[0, 2]
+            self._fan, self.radius = np.degrees(np.arctan2(x, far)), near * np.sin(np.arctan2(long * pitch, far))
+            cosine = near / np.sqrt(far**2 + x**2 + z[:, None] ** 2) / pitch
+        self._cosine = cosine.astype(np.float32)
+        self._direct, self._opposite = (_trust(side * (index - axis), axis, columns) for side in (1, -1))
+        self._response = _response(name, self._length)
+
+    def __call__(self, view: int, image: np.ndarray) -> np.ndarray:
+        """Return the filtered `[row, column]` image of one view's float32 line integrals."""
+        if self._homographies is not None:
+            image, tilted = np.empty(self._shape, np.float32), image
+            warp_cubic(tilted, self._homographies[view], image)
+        rows, columns = self._shape
+        left, right = self._left, self._left + columns
+        # A part that leaves the field would end in a step, and the filter would make a bright rim of it.
+        padded = np.empty((rows, self._length), np.float32)
+        padded[:, left:right] = image
+        edge = min(3, columns)
+        np.multiply(image[:, :edge].mean(axis=1, keepdims=True), self._skirts[:left], out=padded[:, :left])
+        np.multiply(image[:, -edge:].mean(axis=1, keepdims=True), self._skirts[right:], out=padded[:, right:])
+        padded *= self._cosine
+        padded *= self._redundancy(view)
+        spectrum = fft.rfft(padded, overwrite_x=True)
+        spectrum *= self._response
+        return fft.irfft(spectrum, self._length, overwrite_x=True)[:, self._kept]
+
+    def _redundancy(self, view: int) -> np.ndarray:
+        """Return each column's share of its line, which the opposite ray may measure too, times the step."""
+        angle, coverage = self._angles[view], self._coverage
+        direct, opposite = self._direct, self._opposite
+        if not coverage.full:
+            direct = direct * max(coverage.taper(angle), 1e-12)
+            opposite = opposite * coverage.taper(angle + 180 + 2 * self._fan)
+        return (direct / (direct + opposite) * np.radians(coverage.shares[view])).astype(np.float32)
+
+
+def _trust(x: np.ndarray, axis: float, columns: int) -> np.ndarray:
+    """Return how much the rays at `x` columns from the axis count beside their opposites.
+
+    It is even but near the short side of a displaced detector, where the opposite rays take over.
+    """
+    offset = axis - (columns - 1) / 2
+    if abs(offset) <= max(1, _DISPLACED * columns):
+        return np.ones_like(x)
+    short = columns / 2 - abs(offset)
+    return np.maximum(smooth_step((short - np.sign(offset) * x) / min(2 * short, 8 * abs(offset))), 1e-6)
+
+
+def _response(name: str, length: int) -> np.ndarray:
+    """Return a filter's spectrum. The ramp is sampled in space, which leaves no bias at zero frequency."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    taps = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
+    taps[0] = 0.25
+    return (fft.rfft(taps).real * WINDOWS[name](fft.rfftfreq(length))).astype(np.float32)

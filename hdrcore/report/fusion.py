@@ -1,0 +1,61 @@
+"""The gray-gain figure, and which exposure served where."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdrcore.fusion.stack import Fused
+from hdrcore.report.canvas import figure, plain
+from hdrcore.stream import spread
+
+_POINTS = 6000
+
+
+def fusion_figure(path: Path, fused: Fused) -> None:
+    """Draw each pair of neighbours against each other with its fit, and the fusion of one view."""
+    with figure(path, max(12, 3.6 * len(fused.links)), 8.5) as drawn:
+        above, below = drawn.subfigures(2, 1, height_ratios=[4, 4.5])
+        above.suptitle(f"Gray gain between neighbours, in counts above dark (method: {fused.method})")
+        for k, axes in enumerate(above.subplots(1, len(fused.links), squeeze=False)[0]):
+            _gray_gain(axes, fused, k)
+        _served(below, fused)
+
+
+def _gray_gain(axes: Any, fused: Fused, k: int) -> None:
+    dim, bright, link = fused.streams[k], fused.streams[k + 1], fused.links[k]
+    some = spread(dim.sample.raw.size, _POINTS)
+    x, y = ((s.sample.raw - s.sample.of(s.exposure.dark)).ravel()[some] for s in (dim, bright))
+    axes.plot(x, y, ".", color="0.7", markersize=2, label="all pixels")
+    some = spread(len(link.overlap.dim), _POINTS)
+    x, y = dim.air * np.exp(-link.overlap.dim[some]), bright.air * np.exp(-link.overlap.bright[some])
+    axes.plot(x, y, ".", markersize=2, label="valid in both")
+    at = np.linspace(link.overlap.dim.min(), link.overlap.dim.max(), 200)
+    axes.plot(dim.air * np.exp(-at), bright.air * np.exp(-link.curve(at)), "C3", linewidth=1, label="fit")
+    axes.set(xlabel=plain(dim.exposure.name), ylabel=plain(bright.exposure.name))
+    axes.set_title(f"slope {link.figures['slope']:.3f}, scatter {link.figures['scatter']:.3f}", fontsize="medium")
+    if k == 0:
+        axes.legend(markerscale=4, loc="lower right")
+
+
+def _served(drawn: Any, fused: Fused) -> None:
+    from matplotlib import colormaps
+    from matplotlib.patches import Patch
+
+    if fused.shape[1] >= 16:
+        values, shares, labels = fused.read(0).values, fused.shares(0), {"xlabel": "column", "ylabel": "row"}
+    else:
+        views, row = spread(fused.shape[0], 180), fused.shape[1] // 2
+        values = np.array([fused.read(view).values[row] for view in views])
+        shares = np.stack([fused.shares(view)[:, row] for view in views], axis=1)
+        labels = {"xlabel": "column", "ylabel": "sampled view"}
+    aspect = "equal" if fused.shape[1] >= 16 else "auto"
+    colours = colormaps["viridis"](np.linspace(0, 1, len(shares)))[:, :3]
+    mixed = np.where(shares.any(axis=0)[..., None], np.clip(np.tensordot(shares, colours, (0, 0)), 0, 1), (1, 0, 0))
+    left, right = drawn.subplots(1, 2)
+    drawn.colorbar(left.imshow(values, cmap="gray", aspect=aspect), label="line integral")
+    left.set(title="Fused", **labels)
+    right.imshow(mixed, aspect=aspect)
+    right.set(title="Which exposure served where", **labels)
+    keys = [Patch(color=colour, label=plain(s.exposure.name)) for colour, s in zip(colours, fused.streams, strict=True)]
+    right.legend(handles=[*keys, Patch(color="red", label="none")], loc="center left", bbox_to_anchor=(1.02, 0.5))

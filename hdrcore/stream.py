@@ -1,0 +1,81 @@
+"""What the stages pass to each other: line integrals and their weights, a view at a time."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdrcore.errors import InputError
+from hdrcore.threads import Workers
+
+
+class Frame(NamedTuple):
+    """Line integrals and their inverse variances, as float32 arrays of one shape.
+
+    Only a pixel of positive weight is a measurement; the others are void. A negative weight says that the
+    true value is at least the one given. With a weight of zero the value is finite, but just a stand-in.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+
+
+class Stream(ABC):
+    """Projections that are computed when asked for. `read` may be called from several threads."""
+
+    shape: tuple[int, int, int]
+    """Views, rows, columns."""
+
+    @abstractmethod
+    def read(self, view: int) -> Frame:
+        """Return one view. The caller must not change its arrays."""
+
+    def load(self, workers: Workers, stage: str | None = "Reading") -> Frame:
+        """Return all views, as `[view, row, column]`."""
+        whole = Frame(np.empty(self.shape, np.float32), np.empty(self.shape, np.float32))
+
+        def fill(view: int) -> None:
+            whole.values[view], whole.weights[view] = self.read(view)
+
+        workers.map(fill, range(self.shape[0]), stage)
+        return whole
+
+
+class ArrayStream(Stream):
+    """Line integrals that a caller holds in an array."""
+
+    def __init__(self, projections: ArrayLike, shape: tuple[int, int, int]) -> None:
+        self.shape = shape
+        self._values = shaped(projections, shape, "projections", "[view, row, column]", flat_axis=1)
+        self._weights = np.ones(shape[1:], np.float32)
+
+    def read(self, view: int) -> Frame:
+        return Frame(finite(self._values[view], f"view {view} of the projections"), self._weights)
+
+
+def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:
+    """Return real `data` in the given shape, uncopied. `flat_axis` may be left out where its length is 1."""
+    array = np.asarray(data)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{what} must hold real numbers, not {array.dtype}")
+    if array.ndim == len(shape) - 1 and shape[flat_axis] == 1:
+        array = np.expand_dims(array, flat_axis)
+    if array.shape != shape:
+        raise InputError(f"{what}: the shape is {np.shape(data)}, but {axes} should be {shape}")
+    return array
+
+
+def finite(array: np.ndarray, what: str) -> np.ndarray:
+    """Return `array` as contiguous float32, refusing NaN and infinity."""
+    with np.errstate(over="ignore"):
+        array = np.ascontiguousarray(array, np.float32)
+    if not np.isfinite(array).all():
+        raise InputError(f"{what}: {np.count_nonzero(~np.isfinite(array))} values are NaN or infinite")
+    return array
+
+
+def spread(count: int, wanted: int) -> list[int]:
+    """Return up to `wanted` indices, spread evenly over `range(count)`."""
+    wanted = max(1, min(wanted, count))
+    return (np.arange(wanted) * count // wanted).tolist()

@@ -1,0 +1,85 @@
+"""Threads and progress.
+
+Kernels release the GIL, so a plain thread pool runs them in parallel. A pool lives for one call only,
+which keeps the library safe under concurrent calls and after a fork.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self, TypeVar
+
+from hdrcore.errors import InputError
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+Progress = Callable[[str, int, int], None]
+"""Called as `progress(stage, done, total)` in the caller's thread. An exception from it cancels the work."""
+
+
+def available_threads() -> int:
+    """Return the number of CPUs that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How many threads to use, and whom to tell of the progress."""
+
+    threads: int = 1
+    progress: Progress | None = None
+
+    @classmethod
+    def of(cls, threads: int | None = None, progress: Progress | None = None) -> Self:
+        """Check a user's arguments. `threads=None` means all the CPUs that the process may use."""
+        if threads is None:
+            return cls(available_threads(), progress)
+        if not isinstance(threads, Integral) or threads < 1:
+            raise InputError(f"threads must be a whole number of 1 or more, not {threads!r}")
+        return cls(int(threads), progress)
+
+    def tell(self, stage: str | None, done: int, total: int) -> None:
+        """Report progress, if the stage has a name and anyone listens."""
+        if stage and self.progress:
+            self.progress(stage, done, total)
+
+    def each(
+        self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None
+    ) -> Iterator[Out]:
+        """Yield `task(item)` in order, working only a little ahead of the consumer."""
+        self.tell(stage, 0, len(items))
+        results = map(task, items) if min(self.threads, len(items)) <= 1 else self._pooled(task, items)
+        try:
+            for done, result in enumerate(results, 1):
+                yield result
+                self.tell(stage, done, len(items))
+        finally:
+            getattr(results, "close", lambda: None)()
+
+    def map(self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None) -> list[Out]:
+        """Return `task(item)` for all items, in order."""
+        return list(self.each(task, items, stage))
+
+    def _pooled(self, task: Callable[[Item], Out], items: Sequence[Item]) -> Iterator[Out]:
+        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="hdrcore")
+        pending: deque[Future[Out]] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(task, item))
+                if len(pending) > 3 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def blocks(count: int, size: int) -> list[range]:
+    """Cut `range(count)` into runs of at most `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]

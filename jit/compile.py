@@ -1,0 +1,35 @@
+"""The decorators that every kernel uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered and fused, which lets loops vectorise. NaN and infinity keep their meaning.
+_RELAXED = {"contract", "reassoc", "arcp", "nsz"}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    jit: Any = numba.njit
+    try:
+        return jit(function, nogil=True, error_model="numpy", cache=True, **options)
+    except RuntimeError:  # No folder can hold the cache, so each process compiles anew.
+        return jit(function, nogil=True, error_model="numpy", **options)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that releases the GIL and is cached on disk."""
+    return _compile(function, fastmath=_RELAXED)
+
+
+def exact_kernel(function: Function) -> Function:
+    """Like `kernel`, with arithmetic in the order written: for code that compares for equality."""
+    return _compile(function, fastmath=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper that is folded into the kernels that call it."""
+    jit: Any = numba.njit
+    return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED, forceinline=True)

@@ -1,0 +1,159 @@
+"""SIMD registers as a Numba type, so that vector kernels read as plain arithmetic.
+
+A kernel takes `lanes`, the tuple (0.0, 1.0, ...). Its length is part of its type, so Numba compiles and
+caches the kernel once for each width: 16 lanes use AVX-512, and 8 use AVX2.
+"""
+
+import operator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = {"avx512": tuple(np.arange(16, dtype=np.float32)), "avx2": tuple(np.arange(8, dtype=np.float32))}
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+
+
+@cache
+def available_paths() -> tuple[str, ...]:
+    """Return the paths that the CPU Numba compiles for can run, the fastest first."""
+    *_, features = cpu_target.target_context.codegen().magic_tuple()
+    needs = {"avx512": {"+avx512f"}, "avx2": {"+avx2", "+fma"}, "portable": set()}
+    return tuple(path for path, flags in needs.items() if flags <= set(features.split(",")))
+
+
+class Vector(types.Type):
+    """A register of float32 lanes."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Vector{width}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(_FLOAT, vector.width))
+
+
+def _splat(builder: Any, scalar: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, width), None))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, width: int) -> Any:
+    """Return a pointer to `width` floats of a contiguous array, checked where Numba checks bounds."""
+    struct = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(width - 1))):
+            cgutils.do_boundscheck(context, builder, end, struct.nitems)
+    return builder.bitcast(builder.gep(struct.data, [index]), ir.VectorType(_FLOAT, width).as_pointer())
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    """Give vectors an arithmetic operator. A float32 operand stands in every lane."""
+
+    @type_callable(symbol)
+    def _(context: Any) -> Any:
+        def typer(a: Any, b: Any) -> Any:
+            vectors = [kind for kind in (a, b) if isinstance(kind, Vector)]
+            return vectors[0] if vectors and {a, b} <= {vectors[0], types.float32} else None
+
+        return typer
+
+    def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        width = signature.return_type.width
+        a, b = (x if isinstance(x.type, ir.VectorType) else _splat(builder, x, width) for x in operands)
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    for operands in [(Vector, Vector), (Vector, types.float32), (types.float32, Vector)]:
+        lower_builtin(symbol, *operands)(lower)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@intrinsic
+def vector(typing: Any, lanes: Any) -> Any:
+    """Return a tuple of float32 as a vector."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = ir.Constant(ir.VectorType(_FLOAT, lanes.count), None)
+        for lane in range(lanes.count):
+            result = builder.insert_element(result, builder.extract_value(arguments[0], lane), _INT(lane))
+        return result
+
+    return Vector(lanes.count)(lanes), build
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    """Return the floats of a contiguous array from a flat index on, in a vector as wide as `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, arguments[0], arguments[1], like.width), align=4)
+
+    return like(array, types.intp, like), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector to a contiguous array from a flat index on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[0], arguments[1], value.width)
+        builder.store(arguments[2], address, align=4)
+
+    return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def lane(typing: Any, value: Any, index: Any) -> Any:
+    """Return one lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float32(value, types.int32), build
+
+
+@intrinsic
+def interpolate(typing: Any, low: Any, high: Any, position: Any) -> Any:
+    """Interpolate linearly, at each lane's position, in the window that `low` and `high` form together.
+
+    Positions must not be negative. Past the window's end they wrap, and touch no memory.
+    """
+    width = low.width
+
+    def pick(builder: Any, low: Any, high: Any, index: Any) -> Any:
+        if width == 16:
+            return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
+        first, second = (_call(builder, "llvm.x86.avx2.permps", low.type, half, index) for half in (low, high))
+        in_high = builder.icmp_signed(">", index, ir.Constant(index.type, [width - 1] * width))
+        return builder.select(in_high, second, first)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        low, high, position = arguments
+        index = builder.fptosi(position, ir.VectorType(_INT, width))
+        fraction = builder.fsub(position, builder.sitofp(index, position.type))
+        below = pick(builder, low, high, index)
+        above = pick(builder, low, high, builder.add(index, ir.Constant(index.type, [1] * width)))
+        rise = builder.fmul(builder.fsub(above, below), fraction, flags=("contract",))
+        return builder.fadd(below, rise, flags=("contract",))
+
+    return low(low, high, position), build
