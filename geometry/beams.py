@@ -37,7 +37,7 @@ def cone_beam(
     row_offset : float
         In pixels: the row of the central ray minus `(rows - 1) / 2`.
     """
-    (near,), (far,) = lengths("source_to_axis", source_to_axis), lengths("source_to_detector", source_to_detector)
+    (near,), (far,) = (lengths("source_to_axis", source_to_axis), lengths("source_to_detector", source_to_detector))
     if far < near:
         raise GeometryError(f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}); are they swapped?")
     panel = _panel(far - near, pixel, axis_offset, axis_tilt, row_offset)

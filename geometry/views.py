@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,12 +60,12 @@ class Geometry:
 
     def __getitem__(self, views: int | slice | Sequence[int] | np.ndarray) -> Self:
         index = np.atleast_1d(np.arange(len(self))[views])
-        return replace(self, **{name: getattr(self, name)[index] for name in _VECTORS})
+        return self._with({name: getattr(self, name)[index] for name in _VECTORS})
 
     def __add__(self, other: "Geometry") -> Self:
         if (self.detector, self.parallel) != (other.detector, other.parallel):
             raise GeometryError("only geometries with the same kind of beam and detector shape can be joined")
-        return replace(self, **{n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _VECTORS})
+        return self._with({n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _VECTORS})
 
     def __reduce__(self) -> tuple[type, tuple]:
         return type(self), (*(getattr(self, name) for name in _VECTORS), self.detector, self.parallel)
@@ -162,6 +162,9 @@ class Geometry:
         vectors["centre"] += offset
         if not self.parallel:
             vectors["source"] += offset
+        return self._with(vectors)
+
+    def _with(self, vectors: dict[str, Any]) -> Self:
         return replace(self, **vectors)
 
     def _basis(self) -> np.ndarray:

@@ -49,9 +49,7 @@ class Workers:
         if stage and self.progress:
             self.progress(stage, done, total)
 
-    def each(
-        self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None
-    ) -> Iterator[Out]:
+    def each(self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None) -> Iterator[Out]:
         """Yield `task(item)` in order, working only a little ahead of the consumer."""
         self.tell(stage, 0, len(items))
         results = map(task, items) if min(self.threads, len(items)) <= 1 else self._pooled(task, items)

@@ -53,8 +53,8 @@ def backproject_portable(
             column, row, step, weight = lines[0, line], lines[1, line], lines[2, line], lines[3, line]
             if not 0 <= column < columns - 1:
                 continue
-            first = int(min(max(np.ceil((PAD - 1 - row) / step), 0), depth))
-            last = int(min(max(np.ceil((rows - PAD - row) / step), 0), depth))
+            first = int(min(max(np.ceil((PAD - 2 - row) / step), 0), depth))
+            last = int(min(max(np.ceil((rows - PAD + 1 - row) / step), 0), depth))
             if first >= last:
                 continue
             left = int(column)
@@ -88,7 +88,7 @@ def backproject_vector(
             _locate(matrices[start + k], corner, width, lines[k])
         for line in range(height * width):
             for k in range(batch):
-                column, row, step, weight = lines[k, 0, line], lines[k, 1, line], lines[k, 2, line], lines[k, 3, line]
+                column, row, step, weight = (lines[k, 0, line], lines[k, 1, line], lines[k, 2, line], lines[k, 3, line])
                 if not 0 <= column < columns - 1:
                     continue
                 left = int(column)

@@ -40,7 +40,10 @@ def slice_vector(
         top = matrix[0, 0] * corner[0] + matrix[0, 1] * corner[1] + matrix[0, 3]
         bottom = matrix[2, 0] * corner[0] + matrix[2, 1] * corner[1] + matrix[2, 3]
         anchor = int(top / bottom) - 4 * (height + width)
-        top_x, top_y = np.float32(matrix[0, 0] - anchor * matrix[2, 0]), np.float32(matrix[0, 1] - anchor * matrix[2, 1])
+        top_x, top_y = (
+            np.float32(matrix[0, 0] - anchor * matrix[2, 0]),
+            np.float32(matrix[0, 1] - anchor * matrix[2, 1]),
+        )
         bottom_x, bottom_y = np.float32(matrix[2, 0]), np.float32(matrix[2, 1])
         top -= anchor * bottom
         for i in range(0, width, n):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numba
+import numba.extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +27,11 @@ def kernel(function: Function) -> Function:
 def exact_kernel(function: Function) -> Function:
     """Like `kernel`, with arithmetic in the order written: for code that compares for equality."""
     return _compile(function, fastmath=False)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Define a function by the LLVM instructions that it stands for. Only kernels can call it."""
+    return numba.extending.intrinsic(function)
 
 
 def inline(function: Function) -> Function:

@@ -16,7 +16,7 @@ def correct(
     variance in the dark, and the largest line integral. Saturated pixels get no weight, and starved ones a
     negative one. Blind pixels (NaN, or no air) become NaN; their number is returned.
     """
-    saturation, fade, floor, gain, read, most = levels[0], levels[1], levels[2], levels[3], levels[4], levels[5]
+    saturation, fade, floor, gain, read, most = (levels[0], levels[1], levels[2], levels[3], levels[4], levels[5])
     blind = 0
     for i in range(len(raw)):
         signal = min(raw[i], saturation) - dark[i]

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from hdrcore.jit.compile import inline
+from hdrcore.jit.compile import inline, intrinsic
 
 f32 = np.float32
 

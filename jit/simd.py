@@ -13,7 +13,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from hdrcore.jit.compile import intrinsic
 
 LANES = {"avx512": tuple(np.arange(16, dtype=np.float32)), "avx2": tuple(np.arange(8, dtype=np.float32))}
 

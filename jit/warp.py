@@ -33,7 +33,7 @@ def warp_cubic(image: np.ndarray, homography: np.ndarray, out: np.ndarray) -> No
         du, dv, dw = homography[0, 0], homography[1, 0], homography[2, 0]
         for i in range(width):
             zoom = 1.0 / max(w + dw * i, 1e-9)
-            x, y = min(max((u + du * i) * zoom, 0.0), columns - 1.0), min(max((v + dv * i) * zoom, 0.0), rows - 1.0)
+            x, y = (min(max((u + du * i) * zoom, 0.0), columns - 1.0), min(max((v + dv * i) * zoom, 0.0), rows - 1.0))
             left, top = np.int32(x), np.int32(y)
             starts[i] = top * pitch + left - i
             weights[0, i], weights[1, i], weights[2, i], weights[3, i] = _cubic(np.float32(x - left))

@@ -71,7 +71,9 @@ def _quoted(command: Callable[..., None], words: list[str]) -> list[str]:
         if name not in parameters and negated and negated.annotation is bool and not equals:
             name, equals, value = negated.name, "=", "false"
         if name not in parameters:
-            raise InputError(f"unknown flag {flag}; {suggest(flag, ('--' + key.replace('_', '-') for key in parameters))}")
+            raise InputError(
+                f"unknown flag {flag}; {suggest(flag, ('--' + key.replace('_', '-') for key in parameters))}"
+            )
         if not equals and parameters[name].annotation is bool:
             value = words.pop(0) if words and words[0].lower() in ("true", "false") else "true"
         elif not equals:

@@ -17,7 +17,7 @@ from hdrcore.simulate import Scanner, Tube, casting
 from hdrcore.simulate.files import write_exposures
 from hdrcore.threads import Workers
 
-_HEIGHTS = (22.0, 2.0, -20.0)  # mm: the top, the hollow middle and the foot
+_HEIGHTS = (32.0, 3.0, -28.0)  # mm: the top, the hollow middle and the foot
 
 
 class Demo(Case):
@@ -25,10 +25,10 @@ class Demo(Case):
 
     def __init__(self, options: Options) -> None:
         size, views = options.size or 200, options.views or 360
-        self.table = {"source_to_axis": 800.0, "source_to_detector": 1000.0, "pixel": 88 / size}
+        self.table = {"source_to_axis": 1000.0, "source_to_detector": 1250.0, "pixel": 120 / size}
         self.step = 360 / views
         geometry = cone_beam(
-            **self.table, detector=(round(0.92 * size), size), angles=self.step * np.arange(views), axis_offset=1.7
+            **self.table, detector=(round(0.96 * size), size), angles=self.step * np.arange(views), axis_offset=1.7
         )
         tubes = [Tube(kv) for kv in sorted(options.kv or (60, 70, 80, 90, 100))]
         self.scanner = Scanner(casting(), geometry, tubes, seed=options.seed)
@@ -64,5 +64,5 @@ class Demo(Case):
             }
         names = list(rivals)
         profiles = list(dict.fromkeys([names[0], names[-3], "gray", "default"]))
-        report.comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=1.0)
+        report.comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
         return add_scores(out, result.report, scores)

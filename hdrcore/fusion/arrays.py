@@ -57,7 +57,9 @@ def fuse(
             raise InputError(f"{name} has {len(value)} entries for {len(stacks)} exposures")
         return [_level(name, item, shape[1:]) for item in (value if listed else [value] * len(stacks))]
 
-    settings = zip(stacks, each("kv", kv), each("flat", flat), each("dark", dark), each("saturation", saturation), strict=True)
+    settings = zip(
+        stacks, each("kv", kv), each("flat", flat), each("dark", dark), each("saturation", saturation), strict=True
+    )
     described = []
     for number, (images, voltage, white, black, limit) in enumerate(settings, 1):
         name = f"exposure {number}" + (f" ({voltage:g} kV)" if voltage else "")

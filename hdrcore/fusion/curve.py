@@ -84,6 +84,6 @@ def _smooth_curve(x: np.ndarray, y: np.ndarray, weights: np.ndarray, length: flo
 def binned_medians(key: np.ndarray, *values: np.ndarray, bins: int = 48) -> tuple[np.ndarray, ...]:
     """Return the count, and the median of each of `values`, in equal bins of `key` that hold a few points."""
     order = np.argsort(key)
-    edges = np.linspace(*np.quantile(key, [0.0005, 0.9995]), bins + 1)
+    edges = np.linspace(np.quantile(key, 0.0005), np.quantile(key, 0.9995), bins + 1)
     groups = [g for g in np.split(order, np.searchsorted(key[order], edges[1:-1])) if len(g) >= 5]
     return (np.array([len(g) for g in groups]), *(np.array([np.median(v[g]) for g in groups], float) for v in values))

@@ -25,7 +25,7 @@ class Fused(Stream):
     def __init__(self, streams: Sequence[Counts], curves: Sequence[Curve], links: Sequence[Link], method: str) -> None:
         self.streams, self.curves, self.links, self.method = streams, curves, links, method
         self.shape = streams[0].shape
-        self._tables = []
+        self._tables: list[tuple[Any, ...]] = []
         for stream, curve in zip(streams, curves, strict=True):
             brightest = min(stream.saturation, 2 * float(np.nanmax(stream.sample.raw)))
             signal = max(brightest - np.mean(stream.exposure.dark), 2 * stream.floor)
@@ -53,7 +53,9 @@ class Fused(Stream):
         used = np.empty((len(frames), state.shape[1]), np.float32)
         reset(state)
         for (values, weights), (table, start, density, burnt), row in zip(frames, self._tables, used, strict=True):
-            add_exposure(values.ravel(), weights.ravel(), table, start, density, burnt, self.method == "curve", state, row)
+            add_exposure(
+                values.ravel(), weights.ravel(), table, start, density, burnt, self.method == "curve", state, row
+            )
         fused = Frame(np.empty(shape, np.float32), np.empty(shape, np.float32))
         finish(state, fused.values.ravel(), fused.weights.ravel())
         return fused, used.reshape(-1, *shape)

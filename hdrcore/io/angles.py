@@ -26,7 +26,7 @@ def read_angles(path: Path) -> np.ndarray:
         raise InputError(f"{path}: holds no angles")
     body = lines[first:]
     commas = _commas_separate(path, [line.strip(",") for _, line in body])
-    rows = []
+    rows: list[list[float]] = []
     for number, line in body:
         cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas)
         values = [float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in cells]
@@ -37,7 +37,7 @@ def read_angles(path: Path) -> np.ndarray:
     titles = _cells(lines[first - 1][1], commas, titles=True) if first else []
     angles = table[0] if len(table) == 1 else table[:, _column(path, table, titles)]
     if not np.isfinite(angles).all():
-        number, line = body[min(np.argmin(np.isfinite(angles)), len(body) - 1)]
+        number, line = body[min(int(np.isfinite(angles).argmin()), len(body) - 1)]
         raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle")
     return angles
 

@@ -128,7 +128,9 @@ class ImageStack:
                     f"but {first.path.name} is {first.shape[1]} x {first.shape[2]}"
                 )
             if views and (file.dtype.kind, file.dtype.itemsize) != (first.dtype.kind, first.dtype.itemsize):
-                raise InputError(f"{file.path}: holds {file.dtype.name}, but {first.path.name} holds {first.dtype.name}")
+                raise InputError(
+                    f"{file.path}: holds {file.dtype.name}, but {first.path.name} holds {first.dtype.name}"
+                )
         self._places = [(file, page) for file in self.files for page in range(file.shape[0])]
         self._turns, self.dtype = turns, first.dtype
         rows, columns = first.shape[1:][:: -1 if turns % 2 else 1]

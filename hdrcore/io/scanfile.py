@@ -125,11 +125,7 @@ class ScanFile(Table):
         path.write_text("\n".join(parts), encoding="utf-8")
 
 
-_TABLES: dict[str, type[Table]] = {
-    "[geometry]": GeometryTable,
-    "[[exposure]]": ExposureTable,
-    "[part]": PartTable,
-}
+_TABLES: dict[str, type[Table]] = {"[geometry]": GeometryTable, "[[exposure]]": ExposureTable, "[part]": PartTable}
 
 
 def _inline(value: Any) -> str:

@@ -57,7 +57,12 @@ def _matches(pattern: str, folder: Path) -> list[Path]:
     any_case = re.sub("[a-zA-Z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", literal[2:])
     stem, dot, suffix = literal.rpartition(".")
     any_suffix = stem + dot + re.sub("[a-zA-Z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", suffix)
-    for form in (any_suffix if dot else literal, unicodedata.normalize("NFD", literal), pattern, literal[:2] + any_case):
+    for form in (
+        any_suffix if dot else literal,
+        unicodedata.normalize("NFD", literal),
+        pattern,
+        literal[:2] + any_case,
+    ):
         if names := glob.glob(form, root_dir=folder):  # noqa: PTH207 (Path.glob takes no absolute pattern)
             return [folder / name for name in names]
     return []

@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-
-
 from hdrcore.io.output import REPORT, staged
 from hdrcore.io.scanfile import check_scan
 from hdrcore.io.volumes import write_stacks
@@ -24,7 +22,7 @@ def export_fused(path: Path, out: Path, fusion: str, overwrite: bool, workers: W
             write_stacks(names, workers.each(stream.read, range(stream.shape[0]), "Fusing"), stream.shape)
         stream.enter(record)
         geometry = {key: value for key, value in record.geometry.items() if key not in ("detector", "rotate_images")}
-        exposure = {"images": "projections.tif", "values": "line-integrals", "weights": "weights.tif"}
+        exposure: dict[str, Any] = {"images": "projections.tif", "values": "line-integrals", "weights": "weights.tif"}
         exposure["kv"] = max((e.kv for e in scan.exposures if e.kv), default=None)
         tables = scan.file.tables() | {"geometry": geometry, "exposure": [exposure]}
         check_scan(tables, scan.path).write(folder / "scan.toml")

@@ -51,16 +51,20 @@ def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
     """Return the line integrals of a scan's exposures, corrected and fused."""
     for exposure, angles in zip(scan.exposures, scan.angles, strict=True):
         if angles.shape != scan.angles[0].shape:
-            raise InputError(f"{exposure.name} has {len(angles)} views, but {scan.exposures[0].name} has {len(scan.angles[0])}")
+            raise InputError(
+                f"{exposure.name} has {len(angles)} views, but {scan.exposures[0].name} has {len(scan.angles[0])}"
+            )
         if np.abs((angles - scan.angles[0] + 180) % 360 - 180).max() > 0.05:
-            raise InputError(f"{exposure.name} and {scan.exposures[0].name} differ in their angles, so they cannot be fused")
+            raise InputError(
+                f"{exposure.name} and {scan.exposures[0].name} differ in their angles, so they cannot be fused"
+            )
     stream = line_integrals(scan.exposures, fusion, workers)
     exposures = [part.describe() for part in (stream.streams if isinstance(stream, Fused) else [stream])]
     record.fits["exposures"] = exposures
-    for exposure in exposures:
-        if exposure.get("air_from") == "saturation":
+    for levels in exposures:
+        if levels.get("air_from") == "saturation":
             record.warn(
-                f"{exposure['name']}: air is saturated and no dimmer exposure shows it, so thin parts are lost and "
+                f"{levels['name']}: air is saturated and no dimmer exposure shows it, so thin parts are lost and "
                 "values are too low; add a dimmer exposure, or give the true open-beam level as `flat`"
             )
     if isinstance(stream, Fused):

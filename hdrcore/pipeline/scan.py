@@ -94,7 +94,9 @@ def _name(file: ScanFile, number: int) -> str:
 
 def _add_exposure(scan: Scan, table: ExposureTable, name: str) -> None:
     folder, turns = scan.path.parent, scan.file.geometry.rotate_images // 90
-    extras = {key: find_files(v, folder) for key in ("flat", "dark", "weights") if isinstance(v := getattr(table, key), str)}
+    extras = {
+        key: find_files(v, folder) for key in ("flat", "dark", "weights") if isinstance(v := getattr(table, key), str)
+    }
     taken = {file for files in extras.values() for file in files}
     files = [file for file in find_files(table.images, folder) if file not in taken]
     if not files:
@@ -102,15 +104,20 @@ def _add_exposure(scan: Scan, table: ExposureTable, name: str) -> None:
     series = order_series(files)
     images = ImageStack(series.files, turns, views=True)
     if series.others:
-        scan.warnings.append(f"{name}: left out {len(series.others)} files of other names, such as {series.others[0].name}")
+        scan.warnings.append(
+            f"{name}: left out {len(series.others)} files of other names, such as {series.others[0].name}"
+        )
     if scan.exposures and images.shape[1:] != scan.detector:
-        raise InputError(f"{name} has images of {images.shape[1:]} pixels, but {scan.exposures[0].name} of {scan.detector}")
+        raise InputError(
+            f"{name} has images of {images.shape[1:]} pixels, but {scan.exposures[0].name} of {scan.detector}"
+        )
 
     given = table.angles or scan.file.geometry.angles
     if given is None:
         raise InputError("[geometry]: angles is missing")
     angles = _angles(scan, given, len(images))
-    gap = f"the series {series.files[0].name} ... {series.files[-1].name} lacks number {', '.join(map(str, series.missing))}"
+    numbers = ", ".join(map(str, series.missing))
+    gap = f"the series {series.files[0].name} ... {series.files[-1].name} lacks number {numbers}"
     if series.missing and (isinstance(given, AngleSteps) or len(angles) != len(images)):
         raise InputError(f"{name}: {gap}; restore it, or list the angles of the images that are there")
     if series.missing:
@@ -126,14 +133,18 @@ def _add_exposure(scan: Scan, table: ExposureTable, name: str) -> None:
         if images.shape[1] == 1 and stack.shape[2] == images.shape[2] and not is_weights:
             return stack.mean().mean(axis=0, keepdims=True)  # The rows of a line detector's flat are repeats.
         if stack.shape[not is_weights :] != images.shape[not is_weights :]:
-            raise InputError(f"{extras[key][0]}: the {key} has the shape {stack.shape}, but the views have {images.shape}")
+            raise InputError(
+                f"{extras[key][0]}: the {key} has the shape {stack.shape}, but the views have {images.shape}"
+            )
         return stack if is_weights else stack.mean()
 
     dark = level("dark")
     limits = table.saturation, table.max_line_integral
     counts = table.values == "counts"
     scan.exposures.append(
-        Exposure(name, images, counts, table.kv, level("flat"), 0.0 if dark is None else dark, *limits, level("weights"))
+        Exposure(
+            name, images, counts, table.kv, level("flat"), 0.0 if dark is None else dark, *limits, level("weights")
+        )
     )
     scan.angles.append(angles)
     scan.inputs += [*series.files, *taken]

@@ -92,7 +92,9 @@ def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float |
 
 def _survey_views(geometry: Geometry) -> list[int]:
     """Return views from all round the scan; of a short one, more, since only its ends face each other."""
-    wanted = max(_SURVEY_VIEWS * (1 if Coverage.of(geometry.angles).full else 4), _SURVEY_PIXELS // math.prod(geometry.detector))
+    wanted = max(
+        _SURVEY_VIEWS * (1 if Coverage.of(geometry.angles).full else 4), _SURVEY_PIXELS // math.prod(geometry.detector)
+    )
     return np.argsort(geometry.angles, kind="stable")[spread(len(geometry), min(wanted, 1440))].tolist()
 
 
@@ -111,7 +113,9 @@ def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, 
     columns = len(sinogram)
     factor = math.ceil(columns / _COARSE_COLUMNS)
     small = sinogram[: columns // factor * factor].reshape(-1, factor, sinogram.shape[1]).mean(axis=1)
-    small = np.ascontiguousarray(small[:, :: next(s for s in (8, 4, 2, 1) if s == 1 or (small.shape[1] % s == 0 and small.shape[1] >= 90 * s))])
+    small = np.ascontiguousarray(
+        small[:, :: next(s for s in (8, 4, 2, 1) if s == 1 or (small.shape[1] % s == 0 and small.shape[1] >= 90 * s))]
+    )
     margin = max(4, len(small) // 16)
     candidates = range(margin, 2 * len(small) - 1 - margin)
     # Edges say more than levels, which a poor flat tilts.
@@ -129,7 +133,9 @@ def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, 
         found.append((at, coarse.min(), twice / 2))
     (fine, coarse_score, column), (fine_back, coarse_back, column_back) = found[0], found[-1]
     full = not np.isnan(sinogram).any()
-    is_reversed = bool(full and fine_back < fine - 0.002 and coarse_back < 0.6 * coarse_score - 1e-5 and np.isfinite(column_back))
+    is_reversed = bool(
+        full and fine_back < fine - 0.002 and coarse_back < 0.6 * coarse_score - 1e-5 and np.isfinite(column_back)
+    )
     column = column_back if is_reversed else column
     return (float(column) if np.isfinite(column) else None), is_reversed
 

@@ -30,7 +30,7 @@ def piled_up(raw: np.ndarray, level: float) -> bool:
     if count < max(8, 1e-4 * raw.size):
         return False
     _, beside = np.unique(np.sort(np.abs(raw[~at] - level))[: 4 * count], return_counts=True)
-    return not len(beside) or count > 4 * np.median(beside[:8])
+    return bool(not len(beside) or count > 4 * np.median(beside[:8]))
 
 
 def find_saturation(sample: Sample, flat: np.ndarray | float | None, dimmest: bool) -> float:
@@ -44,14 +44,14 @@ def find_saturation(sample: Sample, flat: np.ndarray | float | None, dimmest: bo
     # Pixels of unequal gain stick at unequal levels. Noise alone would not repeat a pixel's highest value.
     highest = raw.max(axis=0)
     stuck = highest[((raw == highest).sum(axis=0) >= max(4, 0.75 * len(raw))) & (highest > 0.8 * top)]
-    striped = len(stuck) >= max(16, 0.01 * highest.size)
+    full_scale = top >= 255 and np.log2(top + 1) % 1 == 0
+    striped = len(stuck) >= max(16, 0.01 * highest.size) and (full_scale or not dimmest)
     if not (striped or piled_up(raw, top)):
         return top if top == 65535 else np.inf
     level = float(np.quantile(stuck, 0.002, method="lower")) if striped else top
-    if dimmest and not _noisy(raw, level, sample.whole):
-        full_scale = top >= 255 and np.log2(top + 1) % 1 == 0
-        if not (full_scale if flat is None else np.median(flat) > top):
-            return np.inf
+    evident = full_scale if flat is None else np.median(flat) > top
+    if dimmest and not (evident or _noisy(raw, level, sample.whole)):
+        return np.inf
     return level
 
 

@@ -23,7 +23,9 @@ class BackProjector:
         self._flat = rows == 1 and grid.shape[0] == 1
         self._tile = _SLICE_TILE if self._flat else _TILE
         self.view_shape = (columns + 2 * PAD,) if self._flat else (columns, rows + 2 * PAD)
-        to_buffer = [[1, 0, PAD], [0, 1, 0], [0, 0, 1]] if self._flat else [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]
+        to_buffer = (
+            [[1, 0, PAD], [0, 1, 0], [0, 0, 1]] if self._flat else [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]
+        )
         to_mm = np.diag([grid.voxel] * 3 + [1.0])
         to_mm[:3, 3] = grid.origin
         self._matrices = np.array(to_buffer) @ geometry.matrices() @ to_mm

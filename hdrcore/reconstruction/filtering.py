@@ -1,5 +1,7 @@
 """FDK's first half: weight each view, and filter its rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
 
@@ -9,11 +11,7 @@ from hdrcore.geometry.coverage import Coverage, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.warp import warp_cubic
 
-WINDOWS = {
-    "ramp": np.ones_like,
-    "shepp-logan": np.sinc,
-    "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
-}
+WINDOWS: dict[str, Callable[..., np.ndarray]] = {"ramp": np.ones_like, "shepp-logan": np.sinc, "hann": lambda frequency: np.cos(np.pi * frequency) ** 2}
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
 _DISPLACED = 0.01  # The axis offset, as a share of the width, from which a detector counts as displaced.
@@ -69,7 +67,7 @@ class ViewFilter:
         else:
             near, far = -rig.source[0, 1], rig.centre[0, 1] - rig.source[0, 1]
             z = rig.corner[0, 2] + np.arange(rows) * rig.row_step[0, 2] - rig.source[0, 2]
-            self._fan, self.radius = np.degrees(np.arctan2(x, far)), near * np.sin(np.arctan2(long * pitch, far))
+            self._fan, self.radius = (np.degrees(np.arctan2(x, far)), near * np.sin(np.arctan2(long * pitch, far)))
             cosine = near / np.sqrt(far**2 + x**2 + z[:, None] ** 2) / pitch
         self._cosine = cosine.astype(np.float32)
         self._direct, self._opposite = (_trust(side * (index - axis), axis, columns) for side in (1, -1))

@@ -10,7 +10,7 @@ _drawing = threading.RLock()  # matplotlib's fonts and parsers are not safe to s
 
 
 @contextmanager
-def figure(path: Path, width: float, height: float, layout: str | None = "constrained") -> Iterator[Any]:
+def figure(path: Path, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """Yield a figure of that many inches, and save it as a PNG."""
     with _drawing:
         from matplotlib.figure import Figure

@@ -51,11 +51,11 @@ def _served(drawn: Any, fused: Fused) -> None:
         labels = {"xlabel": "column", "ylabel": "sampled view"}
     aspect = "equal" if fused.shape[1] >= 16 else "auto"
     colours = colormaps["viridis"](np.linspace(0, 1, len(shares)))[:, :3]
-    mixed = np.where(shares.any(axis=0)[..., None], np.clip(np.tensordot(shares, colours, (0, 0)), 0, 1), (1, 0, 0))
+    mixed = np.where(shares.max(axis=0)[..., None] > 0, colours[shares.argmax(axis=0)], (1, 0, 0))
     left, right = drawn.subplots(1, 2)
     drawn.colorbar(left.imshow(values, cmap="gray", aspect=aspect), label="line integral")
     left.set(title="Fused", **labels)
-    right.imshow(mixed, aspect=aspect)
-    right.set(title="Which exposure served where", **labels)
+    right.imshow(mixed, aspect=aspect, interpolation="nearest")
+    right.set(title="Which exposure served most", **labels)
     keys = [Patch(color=colour, label=plain(s.exposure.name)) for colour, s in zip(colours, fused.streams, strict=True)]
     right.legend(handles=[*keys, Patch(color="red", label="none")], loc="center left", bbox_to_anchor=(1.02, 0.5))

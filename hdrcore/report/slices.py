@@ -18,29 +18,34 @@ def show_slice(axes: Any, image: np.ndarray, grid: Grid, across: int, up: int, *
     return axes.imshow(image, origin="lower", extent=extent, **{"cmap": "gray", **style})
 
 
-def window(*images: np.ndarray) -> dict[str, float]:
+def window(values: np.ndarray, headroom: float = 1.0) -> dict[str, float]:
     """Return gray limits that a few extreme voxels do not set."""
-    values = np.concatenate([image.ravel() for image in images])
-    high = float(np.quantile(values, 0.998)) or float(values.max()) or 1.0
-    return {"vmin": min(max(float(np.quantile(values, 0.01)), -0.1 * abs(high)), 0, high), "vmax": high}
+    low, high = np.quantile(values, [0.01, 0.998]).tolist()
+    high = high or float(values.max()) or 1.0
+    return {"vmin": min(max(low, -0.1 * abs(high)), 0, high), "vmax": high * headroom}
 
 
 def preview(path: Path, volume: np.ndarray, grid: Grid) -> None:
-    """Draw the three central slices; of a thin volume, the middle slice alone."""
+    """Draw slices at three heights, and both cuts along the axis; of a thin volume, the middle slice alone."""
     nz, ny, nx = grid.shape
-    cuts = [(volume[nz // 2], 0, 1, 2, nz // 2)]
-    if nz > 4:
-        cuts += [(volume[:, ny // 2], 0, 2, 1, ny // 2), (volume[:, :, nx // 2], 1, 2, 0, nx // 2)]
-    limits = window(*(cut[0] for cut in cuts))
-    with figure(path, *((15, 5) if nz > 4 else (9.5, 8)), layout=None) as drawn:
-        drawn.subplots_adjust(left=0.05 if nz > 4 else 0.09, right=0.9 if nz > 4 else 0.85, top=0.93)
-        panels = drawn.subplots(1, len(cuts), squeeze=False)[0]
-        for axes, (image, across, up, normal, index) in zip(panels, cuts, strict=True):
+    places = [(2, nz // 2)] if nz <= 4 else [(2, 3 * nz // 4), (2, nz // 2), (2, nz // 4), (1, ny // 2), (0, nx // 2)]
+    images = [np.asarray(volume[(slice(None),) * (2 - normal) + (index,)]) for normal, index in places]
+    values = np.concatenate([image.ravel()[:: 1 + image.size // 100_000] for image in images])
+    limits = window(values)
+    width, height = (14, 9) if nz > 4 else (9.5, 8)
+    with figure(path, width, height, layout=None) as drawn:
+        drawn.subplots_adjust(left=0.07, right=0.88, top=0.95, bottom=0.07, wspace=0.25)
+        panels = np.ravel(drawn.subplots(*((2, 3) if nz > 4 else (1, 1))))
+        for axes, image, (normal, index) in zip(panels, images, places, strict=False):
+            across, up = (axis for axis in range(3) if axis != normal)
             shown = show_slice(axes, image, grid, across, up, **limits)
-            at = grid.origin[normal] + index * grid.voxel
             axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
-            axes.set_title(f"{'xyz'[normal]} = {at:.3g} mm", y=1)
-        drawn.colorbar(shown, drawn.add_axes((0.92, 0.15, 0.012, 0.7) if nz > 4 else (0.87, 0.15, 0.02, 0.7)), label="attenuation (1/mm)")
+            axes.set_title(f"{'xyz'[normal]} = {grid.origin[normal] + index * grid.voxel:.3g} mm", y=1)
+        if nz > 4:
+            counts, edges = np.histogram(values[values != 0], 100, (limits["vmin"], 1.3 * abs(limits["vmax"])))
+            panels[-1].stairs(counts, edges, fill=True, color="0.4")
+            panels[-1].set(xlabel="attenuation (1/mm)", yticks=[], title="Histogram of these slices")
+        drawn.colorbar(shown, drawn.add_axes((0.9, 0.2, 0.015, 0.6)), label="attenuation (1/mm)")
 
 
 def comparison(
@@ -50,20 +55,21 @@ def comparison(
     heights: Sequence[float],
     profiles: Sequence[str],
     at_y: float = 0.0,
+    own_scales: bool = False,
 ) -> None:
     """Draw `[height, y, x]` slices of several volumes side by side, and those named in `profiles` along x.
 
-    All share the gray scale of the last volume.
+    Without `own_scales`, all share the gray scale of the last volume.
     """
     _, y, x = (axis.ravel() for axis in grid.coordinates())
-    row, limits = int(np.abs(y - at_y).argmin()), window(list(slices.values())[-1])
-    limits["vmax"] *= 1.25
+    row = int(np.abs(y - at_y).argmin())
+    limits = {name: window(slices[name if own_scales else list(slices)[-1]], 1.15) for name in slices}
     size = min(4.0, 17 / (len(slices) + 2))
     with figure(path, size * (len(slices) + 2), size * len(heights) + 0.7) as drawn:
         panels = drawn.subplots(len(heights), len(slices) + 1, squeeze=False, width_ratios=[1] * len(slices) + [2])
         for level, (height, (*images, plot)) in enumerate(zip(heights, panels, strict=True)):
             for axes, (name, volume) in zip(images, slices.items(), strict=True):
-                show_slice(axes, volume[level], grid, 0, 1, **limits)
+                show_slice(axes, volume[level], grid, 0, 1, **limits[name])
                 axes.tick_params(labelleft=axes is images[0], labelbottom=level == len(heights) - 1)
                 axes.set(title="" if level else plain(name), xlabel="x (mm)" * (level == len(heights) - 1))
             images[0].set_ylabel(f"y (mm) at z = {height:g} mm")

@@ -12,9 +12,7 @@ from hdrcore.threads import Workers
 def write_exposures(scanner: Scanner, folder: Path, workers: Workers, prefix: str = "") -> list[dict[str, Any]]:
     """Write a folder of 16-bit TIFFs and a flat for each tube setting, and return their `[[exposure]]` tables."""
     voltages = [tube.kv for tube in scanner.tubes]
-    names = [
-        f"{prefix}{kv:g}kv" + (f"-{k + 1}" if voltages.count(kv) > 1 else "") for k, kv in enumerate(voltages)
-    ]
+    names = [f"{prefix}{kv:g}kv" + (f"-{k + 1}" if voltages.count(kv) > 1 else "") for k, kv in enumerate(voltages)]
     for name, flat in zip(names, scanner.flats(), strict=True):
         (folder / name).mkdir(parents=True)
         tifffile.imwrite(folder / f"flat-{name}.tif", flat, metadata=None)

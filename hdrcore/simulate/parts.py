@@ -4,23 +4,23 @@ from hdrcore.simulate.solids import Box, Cylinder, Ellipsoid, Phantom
 
 
 def casting(material: str | float = "Al") -> Phantom:
-    """A part 60 mm wide and 58 mm tall: a solid foot with pores, a thin-walled middle, an irregular top."""
+    """A part 84 mm wide and 82 mm tall: a solid foot with pores, a thin-walled middle, an irregular top."""
     return Phantom(
         [
-            Cylinder((0, 0, -20), (60, 60, 18), material),
-            Cylinder((0, 0, 1), (50, 50, 24), material),
-            Cylinder((0, 0, 1.5), (43, 43, 25), None),
-            Box((0, 0, 1), (46, 3, 24), material, (0, 0, 30)),
-            Cylinder((0, -22, 2), (9, 9, 12), None, (90, 0, 0)),
-            Ellipsoid((0, 0, 15), (52, 52, 10), material),
-            Box((-10, 6, 22), (8, 28, 14), material, (0, 0, -20)),
-            Cylinder((13, 8, 22), (14, 14, 14), material),
-            Cylinder((13, 8, 19), (7, 7, 24), None),
-            Ellipsoid((6, -14, 21), (18, 8, 14), material, (0, 0, 25)),
-            Ellipsoid((2, 1, -20), (5, 5, 5), None),
-            Ellipsoid((-11, 9, -20), (3, 3, 3), None),
-            Ellipsoid((9, -13, -20), (2, 2, 2), None),
-            Cylinder((19, 12, -22), (5, 5, 16), None),
+            Cylinder((0, 0, -28), (84, 84, 26), material),
+            Cylinder((0, 0, 2), (70, 70, 34), material),
+            Cylinder((0, 0, 2.5), (60, 60, 35), None),
+            Box((0, 0, 2), (64, 4, 34), material, (0, 0, 30)),
+            Cylinder((0, -31, 3), (13, 13, 17), None, (90, 0, 0)),
+            Ellipsoid((0, 0, 21), (73, 73, 14), material),
+            Box((-14, 8, 31), (11, 39, 20), material, (0, 0, -20)),
+            Cylinder((18, 7, 31), (20, 20, 20), material),
+            Cylinder((18, 7, 27), (10, 10, 34), None),
+            Ellipsoid((8, -20, 29), (25, 11, 20), material, (0, 0, 25)),
+            Ellipsoid((3, 1, -28), (7, 7, 7), None),
+            Ellipsoid((-15, 13, -28), (4, 4, 4), None),
+            Ellipsoid((13, -18, -28), (2.5, 2.5, 2.5), None),
+            Cylinder((27, 17, -31), (7, 7, 22), None),
         ]
     )
 

@@ -99,7 +99,9 @@ class Phantom:
     def project(self, geometry: Geometry, *, kev: float | None = None, threads: int | None = None) -> np.ndarray:
         """Return exact line integrals, `[view, row, column]`. Named materials need a photon energy, `kev`."""
         values = self._values(kev)[:-1, None, None]
-        views = Workers.of(threads).map(lambda v: (values * self.path_lengths(geometry, v)).sum(0), range(len(geometry)))
+        views = Workers.of(threads).map(
+            lambda v: (values * self.path_lengths(geometry, v)).sum(0), range(len(geometry))
+        )
         return np.array(views)
 
     def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:

@@ -1,0 +1,67 @@
+"""RTK, driven with hdrcore's conventions. RTK's x, y, z are our x, z, -y."""
+
+import itk
+import numpy as np
+from itk import RTK as rtk
+
+import hdrcore
+
+IMAGE = itk.Image[itk.F, 3]
+
+
+def rtk_threads(threads):
+    itk.MultiThreaderBase.SetGlobalMaximumNumberOfThreads(threads)
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
+
+
+def rtk_geometry(geometry: hdrcore.Geometry):
+    def turned(vector):
+        return [float(vector[0]), float(vector[2]), float(-vector[1])]
+
+    def unit(vector):
+        return itk.Vector[itk.D, 3](turned(vector / np.linalg.norm(vector)))
+
+    result = rtk.ThreeDCircularProjectionGeometry.New()
+    for view in range(len(geometry)):
+        source, centre = (itk.Point[itk.D, 3](turned(points[view])) for points in (geometry.source, geometry.centre))
+        assert result.AddProjection(source, centre, unit(geometry.column_step[view]), unit(-geometry.row_step[view]))
+    return result
+
+
+def _centred(array, spacing):
+    image = itk.image_from_array(np.array(array, np.float32, order="C"))
+    image.SetSpacing([float(step) for step in spacing])
+    image.SetOrigin([-(n - 1) / 2 * float(step) for n, step in zip(array.shape[::-1], spacing, strict=True)])
+    return image
+
+
+def rtk_projections(projections, geometry):
+    return _centred(projections[:, ::-1], [*np.linalg.norm([geometry.column_step[0], geometry.row_step[0]], axis=1), 1])
+
+
+def rtk_volume(volume, grid):
+    return _centred(volume.transpose(1, 0, 2)[::-1], [grid.voxel] * 3)
+
+
+def rtk_job(kind, first, second, geometry, **settings):
+    """Return a call that runs one of RTK's filters. Building it, which loads ITK's modules, is not timed."""
+    job = kind.New(**settings)
+    job.SetInput(0, first)
+    job.SetInput(1, second)
+    job.SetGeometry(rtk_geometry(geometry))
+
+    def run():
+        job.Update()
+        return itk.array_from_image(job.GetOutput())
+
+    return run
+
+
+def our_volume(array):
+    return array[::-1].transpose(1, 0, 2)
+
+
+def rtk_fdk(projections, geometry, grid):
+    volume = rtk_volume(np.zeros(grid.shape), grid)
+    run = rtk_job(rtk.FDKConeBeamReconstructionFilter[IMAGE], volume, rtk_projections(projections, geometry), geometry)
+    return lambda: our_volume(run())

@@ -1,0 +1,92 @@
+"""What many tests need: small scans, and errors against a phantom."""
+
+import numpy as np
+import tifffile
+from scipy import ndimage
+
+import hdrcore
+from hdrcore.commands import main
+from hdrcore.simulate import chiral
+
+TURN = np.arange(0, 360, 2.0)
+PHANTOM = chiral()
+TABLE = {"source_to_axis": 300, "source_to_detector": 450, "pixel": 0.75}
+
+
+def cone(angles=TURN, detector=(64, 96), **more):
+    return hdrcore.cone_beam(**TABLE, detector=detector, angles=angles, **more)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values), dtype=float)))
+
+
+def through_pixels(phantom, geometry, points=3):
+    """Line integrals averaged across each pixel's width, as a detector takes them."""
+    shifts = (np.arange(points) + 0.5) / points - 0.5
+    moved = (
+        hdrcore.Geometry(
+            geometry.source,
+            geometry.centre + shift * geometry.column_step,
+            geometry.row_step,
+            geometry.column_step,
+            geometry.detector,
+            geometry.parallel,
+        )
+        for shift in shifts
+    )
+    return sum(phantom.project(view) for view in moved) / points
+
+
+def interior(truth, margin=3):
+    size = 2 * margin + 1
+    return (ndimage.minimum_filter(truth, size) == ndimage.maximum_filter(truth, size)) & (truth > 0)
+
+
+def interior_error(volume, grid, phantom=PHANTOM, margin=3):
+    """The RMS error away from edges, relative to the mean attenuation there."""
+    truth = phantom.sample(grid)
+    inside = interior(truth, margin)
+    assert inside.sum() > 100
+    return rms((volume - truth)[inside]) / truth[inside].mean()
+
+
+def toml(table):
+    def text(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{k} = {text(v)}" for k, v in value.items()) + "}"
+        return f"'{value}'" if isinstance(value, str) else str(value)
+
+    return "".join(f"{key} = {text(value)}\n" for key, value in table.items() if value is not None)
+
+
+def write_scan(folder, exposures, more="", **geometry):
+    """Write a scan file. An exposure's arrays are saved beside it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    text = "format = 1\n[geometry]\n" + toml(TABLE | {"angles": {"start": 0, "step": 2}} | geometry)
+    for number, exposure in enumerate(exposures):
+        arrays = {key: value for key, value in exposure.items() if isinstance(value, np.ndarray)}
+        for key, value in arrays.items():
+            np.save(folder / f"{key}{number}.npy", value)
+        text += "[[exposure]]\n" + toml(exposure | {key: f"{key}{number}.npy" for key in arrays})
+    (folder / "scan.toml").write_text(text + more, encoding="utf-8")
+    return folder / "scan.toml"
+
+
+def write_series(folder, images, name="view_{}.tif"):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, image in enumerate(images):
+        tifffile.imwrite(folder / name.format(number), image)
+
+
+def counts(line_integrals, air=50000, dark=0):
+    return np.rint(air * np.exp(-line_integrals) + dark).astype(np.uint16)
+
+
+def run(*words):
+    """Run the command line, and return its exit status."""
+    try:
+        main([str(word) for word in words])
+    except SystemExit as stop:
+        return stop.code
+    return 0
