@@ -1,5 +1,6 @@
-"""RTK, driven with hdrcore's conventions. RTK's x, y, z are our x, z, -y."""
+"""RTK and ASTRA, driven with hdrcore's conventions. RTK's x, y, z are our x, z, -y."""
 
+import astra
 import itk
 import numpy as np
 from itk import RTK as rtk
@@ -65,3 +66,45 @@ def rtk_fdk(projections, geometry, grid):
     volume = rtk_volume(np.zeros(grid.shape), grid)
     run = rtk_job(rtk.FDKConeBeamReconstructionFilter[IMAGE], volume, rtk_projections(projections, geometry), geometry)
     return lambda: our_volume(run())
+
+
+def rtk_project(volume, geometry, grid):
+    empty = rtk_projections(np.zeros(geometry.shape), geometry)
+    run = rtk_job(rtk.JosephForwardProjectionImageFilter[IMAGE, IMAGE], empty, rtk_volume(volume, grid), geometry)
+    return lambda: run()[:, ::-1]
+
+
+def rtk_backproject(projections, geometry, grid):
+    empty = rtk_volume(np.zeros(grid.shape), grid)
+    kind = rtk.JosephBackProjectionImageFilter[IMAGE, IMAGE]
+    run = rtk_job(kind, empty, rtk_projections(projections, geometry), geometry)
+    return lambda: our_volume(run())
+
+
+def rtk_sart(projections, geometry, grid):
+    """One iteration, with RTK's defaults: Joseph forward, voxel-based backward."""
+    empty = rtk_volume(np.zeros(grid.shape), grid)
+    kind = rtk.SARTConeBeamReconstructionFilter[IMAGE, IMAGE]
+    run = rtk_job(kind, empty, rtk_projections(projections, geometry), geometry, NumberOfIterations=1)
+    return lambda: our_volume(run())
+
+
+def astra_art(projections, geometry, grid, relaxation):
+    """One sweep of ASTRA's CPU ART with `line_fanflat`, on a fan beam."""
+    vectors = np.hstack([geometry.source[:, :2], geometry.centre[:, :2], geometry.column_step[:, :2]]) / grid.voxel
+    rays = astra.create_proj_geom("fanflat_vec", geometry.detector[1], vectors)
+    pixels = astra.create_vol_geom(*grid.shape[1:])
+    volume = astra.data2d.create("-vol", pixels, 0)
+    settings = astra.astra_dict("ART") | {
+        "ProjectorId": astra.create_projector("line_fanflat", rays, pixels),
+        "ProjectionDataId": astra.data2d.create("-sino", rays, projections[:, 0]),
+        "ReconstructionDataId": volume,
+        "option": {"Relaxation": relaxation},
+    }
+    algorithm = astra.algorithm.create(settings)
+
+    def run():
+        astra.algorithm.run(algorithm, projections.size)
+        return astra.data2d.get(volume)[None, ::-1] / grid.voxel
+
+    return run

@@ -74,6 +74,46 @@ def parallel_beam(
     return orbit(Geometry(np.array([[0, -1, 0]]), *panel, _shape(detector), parallel=True), angles)
 
 
+def helical_beam(
+    source_to_axis: float,
+    source_to_detector: float,
+    pixel: float | tuple[float, float],
+    detector: tuple[int, int],
+    angles: ArrayLike,
+    *,
+    pitch: float,
+    **alignment: float,
+) -> Geometry:
+    """Return a `cone_beam` with the source rising `pitch` mm along the part for each turn.
+
+    The source passes z = 0 half-way between the least and the greatest angle.
+    """
+    circle = cone_beam(source_to_axis, source_to_detector, pixel, detector, angles, **alignment)
+    degrees = np.atleast_1d(numbers("angles", angles))
+    rise = numbers("pitch", pitch, 1) * (degrees - (degrees.max() + degrees.min()) / 2) / 360
+    return circle.moved(shift=np.outer(rise, (0, 0, 1)))
+
+
+def tilted_axis_beam(
+    source_to_axis: float,
+    source_to_detector: float,
+    pixel: float | tuple[float, float],
+    detector: tuple[int, int],
+    angles: ArrayLike,
+    *,
+    lean: float,
+    **alignment: float,
+) -> Geometry:
+    """Return a `cone_beam` with the top of the axis leaning `lean` degrees toward the source.
+
+    This is laminography. The volume's z stays along the axis.
+    """
+    circle = cone_beam(source_to_axis, source_to_detector, pixel, detector, angles, **alignment)
+    (angle,) = np.radians(numbers("lean", lean, 1))
+    about_x = [[1, 0, 0], [0, np.cos(angle), np.sin(angle)], [0, -np.sin(angle), np.cos(angle)]]
+    return circle.moved(turns(-circle.angles) @ about_x @ turns(circle.angles))
+
+
 def orbit(rig: Geometry, angles: ArrayLike) -> Geometry:
     """Return the views that the single view `rig` takes of a part turned to each of `angles`."""
     degrees = np.atleast_1d(numbers("angles", angles))

@@ -7,21 +7,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hdrcore._version import __version__
-from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, OutputError
+from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, OutputError, TooLargeError
 
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
-    from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, parallel_beam
+    from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, helical_beam, parallel_beam, tilted_axis_beam
     from hdrcore.pipeline.reconstruct import Result, reconstruct
     from hdrcore.preprocess.axis import find_axis
+    from hdrcore.projection.matrix import projection_matrix
+    from hdrcore.projection.siddon import backproject, project, projection_operator
+    from hdrcore.reconstruction.algebraic import art, cgls, sart
     from hdrcore.reconstruction.fdk import fdk
+    from hdrcore.reconstruction.iteration import Iteration
 
 _HOMES = {
     "fusion.arrays": ["fuse"],
-    "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "parallel_beam"],
+    "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "helical_beam", "parallel_beam", "tilted_axis_beam"],
     "pipeline.reconstruct": ["Result", "reconstruct"],
     "preprocess.axis": ["find_axis"],
+    "projection.matrix": ["projection_matrix"],
+    "projection.siddon": ["backproject", "project", "projection_operator"],
+    "reconstruction.algebraic": ["art", "cgls", "sart"],
     "reconstruction.fdk": ["fdk"],
+    "reconstruction.iteration": ["Iteration"],
 }
 
 __all__ = [
@@ -31,16 +39,27 @@ __all__ = [
     "Grid",
     "HdrcoreError",
     "InputError",
+    "Iteration",
     "OutputError",
     "Result",
+    "TooLargeError",
     "__version__",
+    "art",
+    "backproject",
+    "cgls",
     "cone_beam",
     "fan_beam",
     "fdk",
     "find_axis",
     "fuse",
+    "helical_beam",
     "parallel_beam",
+    "project",
+    "projection_matrix",
+    "projection_operator",
     "reconstruct",
+    "sart",
+    "tilted_axis_beam",
 ]
 
 

@@ -20,6 +20,10 @@ class DataError(InputError):
     """The images were read, but do not hold what a stage needs, such as an overlap."""
 
 
+class TooLargeError(HdrcoreError, MemoryError):
+    """The work would not fit in memory. This is raised before anything is allocated."""
+
+
 class OutputError(HdrcoreError):
     """A result cannot be written, or would replace an earlier one."""
 

@@ -43,15 +43,36 @@ class Stream(ABC):
 
 
 class ArrayStream(Stream):
-    """Line integrals that a caller holds in an array."""
+    """Line integrals, and perhaps their weights, held in arrays."""
 
-    def __init__(self, projections: ArrayLike, shape: tuple[int, int, int]) -> None:
+    def __init__(self, projections: ArrayLike, shape: tuple[int, int, int], weights: ArrayLike | None = None) -> None:
         self.shape = shape
         self._values = shaped(projections, shape, "projections", "[view, row, column]", flat_axis=1)
-        self._weights = np.ones(shape[1:], np.float32)
+        self._weights = None if weights is None else shaped(weights, shape, "weights", "[view, row, column]", 1)
+        self._ones = np.ones(shape[1:], np.float32)
+
+    def load(self, workers: Workers, stage: str | None = None) -> Frame:
+        if self._weights is not None:
+            return super().load(workers, None)
+        return Frame(np.array(finite(self._values, "the projections")), np.ones(self.shape, np.float32))
 
     def read(self, view: int) -> Frame:
-        return Frame(finite(self._values[view], f"view {view} of the projections"), self._weights)
+        values, weights = self._values[view], self._ones
+        if self._weights is not None:
+            weights = finite(self._weights[view], f"view {view} of the weights")
+            values = np.where(weights == 0, np.nan_to_num(values, posinf=0, neginf=0), values)
+        return Frame(finite(values, f"view {view} of the projections"), weights)
+
+
+class Cropped(Stream):
+    """Some rows and columns of another stream."""
+
+    def __init__(self, stream: Stream, rows: slice = slice(None), columns: slice = slice(None)) -> None:
+        self._stream, self._window = stream, (rows, columns)
+        self.shape = (stream.shape[0], len(range(stream.shape[1])[rows]), len(range(stream.shape[2])[columns]))
+
+    def read(self, view: int) -> Frame:
+        return Frame(*(np.ascontiguousarray(image[self._window]) for image in self._stream.read(view)))
 
 
 def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:

@@ -134,28 +134,95 @@ def lane(typing: Any, value: Any, index: Any) -> Any:
     return types.float32(value, types.int32), build
 
 
+def _select(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def _pick(builder: Any, low: Any, high: Any, index: Any) -> Any:
+    width = low.type.count
+    if width == 16:
+        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
+    first, second = (_call(builder, "llvm.x86.avx2.permps", low.type, half, index) for half in (low, high))
+    return builder.select(builder.icmp_signed(">", index, ir.Constant(index.type, [width - 1] * width)), second, first)
+
+
 @intrinsic
-def interpolate(typing: Any, low: Any, high: Any, position: Any) -> Any:
-    """Interpolate linearly, at each lane's position, in the window that `low` and `high` form together.
-
-    Positions must not be negative. Past the window's end they wrap, and touch no memory.
-    """
-    width = low.width
-
-    def pick(builder: Any, low: Any, high: Any, index: Any) -> Any:
-        if width == 16:
-            return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
-        first, second = (_call(builder, "llvm.x86.avx2.permps", low.type, half, index) for half in (low, high))
-        in_high = builder.icmp_signed(">", index, ir.Constant(index.type, [width - 1] * width))
-        return builder.select(in_high, second, first)
+def floor(typing: Any, value: Any) -> Any:
+    """Round each lane down."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        low, high, position = arguments
-        index = builder.fptosi(position, ir.VectorType(_INT, width))
+        return _call(builder, f"llvm.floor.v{value.width}f32", arguments[0].type, arguments[0])
+
+    return value(value), build
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    """Drop each lane's sign."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.fabs.v{value.width}f32", arguments[0].type, arguments[0])
+
+    return value(value), build
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, width = arguments[0], value.width
+        while width := width // 2:
+            order = ir.Constant(ir.VectorType(_INT, value.width), [k ^ width for k in range(value.width)])
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, order))
+        return builder.extract_element(sums, _INT(0))
+
+    return types.float32(value), build
+
+
+@intrinsic
+def clip(typing: Any, value: Any, least: Any, most: Any) -> Any:
+    """Hold each lane between two numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        low, high = (_splat(builder, limit, value.width) for limit in arguments[1:])
+        return _select(builder, "<", _select(builder, ">", arguments[0], low), high)
+
+    return value(value, types.float32, types.float32), build
+
+
+@intrinsic
+def pick(typing: Any, low: Any, high: Any, position: Any) -> Any:
+    """Return, for each lane, the entry at a whole position in the window that `low` and `high` form together.
+
+    Outside the window, positions wrap, and touch no memory.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _pick(builder, *arguments[:2], builder.fptosi(arguments[2], ir.VectorType(_INT, low.width)))
+
+    return low(low, high, position), build
+
+
+@intrinsic
+def interpolate(typing: Any, low: Any, high: Any, position: Any) -> Any:
+    """Like `pick`, but interpolate linearly. Positions must not be negative."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        *window, position = arguments
+        index = builder.fptosi(position, ir.VectorType(_INT, low.width))
         fraction = builder.fsub(position, builder.sitofp(index, position.type))
-        below = pick(builder, low, high, index)
-        above = pick(builder, low, high, builder.add(index, ir.Constant(index.type, [1] * width)))
+        below = _pick(builder, window[0], window[1], index)
+        above = _pick(builder, window[0], window[1], builder.add(index, ir.Constant(index.type, [1] * low.width)))
         rise = builder.fmul(builder.fsub(above, below), fraction, flags=("contract",))
         return builder.fadd(below, rise, flags=("contract",))
 
     return low(low, high, position), build
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return float32 zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(shape)

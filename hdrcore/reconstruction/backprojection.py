@@ -5,7 +5,7 @@ import numpy as np
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.jit.backproject import PAD, add_tile, backproject_portable, backproject_vector, store_columns
 from hdrcore.jit.backproject_slice import slice_portable, slice_vector
-from hdrcore.jit.simd import LANES, available_paths
+from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
 
 Corner = tuple[int, int, int]
 
@@ -53,10 +53,10 @@ class BackProjector:
         matrices = self._matrices[first : first + len(views)]
         depth, height, width = (min(t, n - at) for t, n, at in zip(self._tile, self._shape, corner[::-1], strict=True))
         if self._flat:
-            sums = _aligned_zeros((height, -(-width // 16) * 16))
+            sums = aligned_zeros((height, -(-width // 16) * 16))
             vector, portable = slice_vector, slice_portable
         else:
-            sums = _aligned_zeros((height, width, -(-depth // 16) * 16))
+            sums = aligned_zeros((height, width, -(-depth // 16) * 16))
             vector, portable = backproject_vector, backproject_portable
         if self.path != "portable" and self._span(matrices, corner, *sums.shape[:2]) < _WIDEST:
             vector(views, matrices, corner, sums, LANES[self.path])
@@ -78,9 +78,3 @@ class BackProjector:
         return float((matrices[:, 1, 2, None] / w).max())
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Return float32 zeros that start on a cache line."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + size].reshape(shape)

@@ -11,7 +11,11 @@ from hdrcore.geometry.coverage import Coverage, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.warp import warp_cubic
 
-WINDOWS: dict[str, Callable[..., np.ndarray]] = {"ramp": np.ones_like, "shepp-logan": np.sinc, "hann": lambda frequency: np.cos(np.pi * frequency) ** 2}
+WINDOWS: dict[str, Callable[..., np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
+}
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
 _DISPLACED = 0.01  # The axis offset, as a share of the width, from which a detector counts as displaced.

@@ -1,0 +1,55 @@
+"""How much memory there is, and refusing what will not fit."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from hdrcore.errors import InputError, TooLargeError
+
+_SAFE_SHARE = 0.7
+_UNKNOWN = 8 << 30  # where the system will not say
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def budget(memory: str | float | None = None) -> int:
+    """Return `memory` ("600MB", "4 GiB" or bytes) in bytes; by default, a safe share of what is allowed."""
+    if memory is None:
+        return int(_SAFE_SHARE * allowed())
+    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?(?:e\+?\d{1,2})?) *([kmgt]i?)?b?", str(memory).strip().lower())
+    size = int(float(found[1]) * _UNITS[found[2] or ""]) if found else 0
+    if size < 1e6:
+        raise InputError(f"memory takes a size such as 600MB or 4GB, not {memory!r}")
+    return size
+
+
+def allowed(root: Path = Path("/")) -> int:
+    """Return the least of the machine's memory and the limits of this process's cgroups and Slurm job."""
+    limits = []
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            for parent in (group, *group.parents):
+                for name in (parent / "memory.max", "memory" / parent / "memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int((root / "sys/fs/cgroup" / name).read_text()))
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20)
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ.get("SLURM_CPUS_ON_NODE", 1)) << 20)
+    return min((limit for limit in limits if limit > 0), default=_UNKNOWN)
+
+
+def spelt(size: float) -> str:
+    """Return a number of bytes for reading."""
+    unit = next((name for name in "tgm" if size >= _UNITS[name]), "k")
+    return f"{size / _UNITS[unit]:,.{1 if size < 100 * _UNITS[unit] else 0}f} {unit.upper()}B"
+
+
+def require(size: float, what: str, way_out: str, limit: int | None = None) -> None:
+    """Raise unless `size` bytes fit in `limit`, which is by default all that the process is allowed."""
+    limit = allowed() if limit is None else limit
+    if size > limit:
+        raise TooLargeError(f"{what} needs about {spelt(size)} of memory, but {spelt(limit)} is the limit; {way_out}")

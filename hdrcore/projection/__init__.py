@@ -1,0 +1,1 @@
+"""From a volume or a mesh to line integrals, and back."""

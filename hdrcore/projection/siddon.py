@@ -1,0 +1,180 @@
+"""Siddon's projector and its exact adjoint."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from hdrcore.geometry import Geometry, Grid
+from hdrcore.jit import siddon
+from hdrcore.jit.siddon_columns import PAD, adjoint_columns, forward_columns
+from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
+from hdrcore.memory import require
+from hdrcore.stream import finite, shaped
+from hdrcore.threads import Progress, Workers, blocks
+
+Views = np.ndarray | slice
+
+_STRIP_BYTES = 4 << 20  # A strip of the volume should stay in the cache while the views pass over it.
+
+
+def ray_table(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, float]:
+    """Return `rays` and `behind`, as the kernels take them."""
+    steps = [geometry.row_step / grid.voxel, geometry.column_step / grid.voxel]
+    still = [np.zeros_like(steps[0])] * 2
+    source, corner = ((point - grid.origin) / grid.voxel + 0.5 for point in (geometry.source, geometry.corner))
+    if geometry.parallel:
+        return np.stack([corner, *steps, -geometry.source, *still], axis=1), -np.inf
+    return np.stack([source, *still, corner - source, *steps], axis=1), 0.0
+
+
+class Projector:
+    """The projector of one geometry and grid, on volumes in its own layout, and with lengths in voxels.
+
+    That layout is `[y, x, z]`, with z padded where the vector kernels need it. A volume in it holds
+    attenuation a voxel, so that its projections are plain line integrals.
+    """
+
+    def __init__(self, geometry: Geometry, grid: Grid, workers: Workers, path: str | None = None) -> None:
+        self.geometry, self.grid, self.workers = geometry, grid, workers
+        self.rays, self.behind = ray_table(geometry, grid)
+        path = path or available_paths()[0]
+        self._lanes = LANES[path] if path in LANES and self._columns_suit() else None
+        nz, ny, nx = grid.shape
+        self._pad = PAD if self._lanes else 0
+        self.shape = (ny, nx, -(-nz // 16) * 16 + 2 * PAD if self._lanes else nz)
+        self.layout = np.array([[0, 0, 0], [nx, ny, nz], [self.shape[2], nx * self.shape[2], 1]])
+
+    def zeros(self) -> np.ndarray:
+        """Return an empty volume in the projector's layout."""
+        return aligned_zeros(self.shape)
+
+    def inner(self, packed: np.ndarray) -> np.ndarray:
+        """Return the `[y, x, z]` view of a volume without its padding, which must stay 0."""
+        return packed[:, :, self._pad : self._pad + self.grid.shape[0]]
+
+    def flat(self, packed: np.ndarray) -> np.ndarray:
+        """Return a volume as the scalar kernels take it, with `layout`."""
+        return packed.reshape(-1)[self._pad :]
+
+    def pack(self, volume: np.ndarray) -> np.ndarray:
+        """Return a `[z, y, x]` volume in 1/mm in the projector's layout."""
+        packed = self.zeros()
+        for y, plane in enumerate(self.inner(packed)):
+            np.multiply(volume[:, y].T, np.float32(self.grid.voxel), out=plane)
+        return packed
+
+    def unpack(self, packed: np.ndarray, scale: float | None = None) -> np.ndarray:
+        """Undo `pack`; or, with `scale`, multiply by that instead."""
+        volume = np.empty(self.grid.shape, np.float32)
+        for y, plane in enumerate(self.inner(packed)):
+            np.multiply(plane.T, np.float32(scale or 1 / self.grid.voxel), out=volume[:, y])
+        return volume
+
+    def forward(self, packed: np.ndarray, views: Views = slice(None), stage: str | None = None) -> np.ndarray:
+        """Return the projections of some views."""
+        rays = np.ascontiguousarray(self.rays[views])
+        out = np.empty((len(rays), *self.geometry.detector), np.float32)
+
+        def run(block: range) -> None:
+            part = slice(block.start, block.stop)
+            if self._lanes:
+                forward_columns(packed.reshape(-1), rays[part], self.behind, self.layout, out[part], self._lanes)
+            else:
+                siddon.forward(self.flat(packed), rays[part], self.behind, self.layout, out[part])
+
+        size = min(math.ceil(len(rays) / self.workers.threads), math.ceil(3e7 / packed.size))
+        self.workers.map(run, blocks(len(rays), size), stage)
+        return out
+
+    def adjoint(self, values: np.ndarray, views: Views = slice(None), stage: str | None = None) -> np.ndarray:
+        """Return the back-projection of some views. Each thread fills its own strips of the volume."""
+        rays, packed = np.ascontiguousarray(self.rays[views]), self.zeros()
+        values = np.ascontiguousarray(values, np.float32)
+
+        def run(strip: range) -> None:
+            layout = self.layout.copy()
+            layout[:2, 1] = strip.start, strip.stop
+            if self._lanes:
+                adjoint_columns(values, rays, self.behind, layout, packed.reshape(-1), self._lanes)
+                packed[strip.start : strip.stop, :, PAD + self.grid.shape[0] :] = 0
+            else:
+                siddon.adjoint(values, rays, self.behind, layout, self.flat(packed))
+
+        threads, height = self.workers.threads, self.shape[0]
+        rounds = max(1, min(round(packed.nbytes / _STRIP_BYTES / threads), height // (32 * threads)))
+        self.workers.map(run, blocks(height, math.ceil(height / (rounds * threads))), stage)
+        return packed
+
+    def _columns_suit(self) -> bool:
+        """Whether the detector is upright, and its rays as flat and as dense as the column kernels need."""
+        rays, (rows, columns) = self.rays, self.geometry.detector
+        if rows < 8 or np.abs(rays[:, [1, 4], :2]).max() > 1e-12 * np.abs(rays[:, [1, 4]]).max():
+            return False
+        ends = np.array([[1, row, column] for row in (0, rows - 1) for column in (0, columns // 2, columns - 1)])
+        along = ends @ rays[:, 3:]
+        if (np.abs(along[..., 2]) > 0.6 * np.hypot(along[..., 0], along[..., 1])).any():
+            return False
+        nz, ny, nx = self.grid.shape
+        corners = self.grid.origin + (np.array([[x, y, 0] for x in (0, nx) for y in (0, ny)]) - 0.5) * self.grid.voxel
+        depth = self.geometry.matrices()[:, 2] @ np.column_stack([corners, np.ones(4)]).T
+        spacing = -(rays[:, 1, 2, None] + depth * rays[:, 4, 2, None])
+        return bool(nz > 1 and spacing.min() > 0.55 and spacing.max() < 1.85)
+
+
+def project(
+    volume: ArrayLike, geometry: Geometry, grid: Grid, *, threads: int | None = None, progress: Progress | None = None
+) -> np.ndarray:
+    """Return the line integrals through a volume, from each ray's exact length in each voxel.
+
+    Parameters
+    ----------
+    volume : array, `[z, y, x]`
+        Attenuation in 1/mm.
+    geometry : Geometry
+        Any per-view geometry. A ray starts at the source, and does not end at the detector.
+    grid : Grid
+
+    Returns
+    -------
+    projections : float32 array, `[view, row, column]`
+
+    References
+    ----------
+    Siddon, "Fast calculation of the exact radiological path for a three-dimensional CT array",
+    Med. Phys. 12, 252 (1985).
+    """
+    require(4 * math.prod(geometry.shape), "the projections", "project fewer views at a time")
+    projector = Projector(geometry, grid, Workers.of(threads, progress))
+    return projector.forward(projector.pack(as_volume(volume, grid)), stage="Projecting")
+
+
+def backproject(
+    projections: ArrayLike,
+    geometry: Geometry,
+    grid: Grid,
+    *,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """Return the exact adjoint of `project`: `[view, row, column]` in, `[z, y, x]` out. It is no reconstruction."""
+    require(10 * math.prod(grid.shape), "the volume", "choose a smaller grid")
+    values = finite(shaped(projections, geometry.shape, "projections", "[view, row, column]", 1), "the projections")
+    projector = Projector(geometry, grid, Workers.of(threads, progress))
+    return projector.unpack(projector.adjoint(values, stage="Back-projecting"), grid.voxel)
+
+
+def projection_operator(geometry: Geometry, grid: Grid, *, threads: int | None = None) -> LinearOperator:
+    """Return `project` and `backproject` as a SciPy operator on flattened arrays."""
+    return LinearOperator(
+        (math.prod(geometry.shape), math.prod(grid.shape)),
+        matvec=lambda x: project(x.reshape(grid.shape), geometry, grid, threads=threads).ravel(),
+        rmatvec=lambda y: backproject(y.reshape(geometry.shape), geometry, grid, threads=threads).ravel(),
+        dtype=np.float32,
+    )
+
+
+def as_volume(volume: ArrayLike, grid: Grid, what: str = "the volume") -> np.ndarray:
+    """Return a caller's volume as finite float32 of the grid's shape."""
+    return finite(shaped(volume, grid.shape, what, "[z, y, x]", flat_axis=0), what)
