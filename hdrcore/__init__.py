@@ -12,7 +12,8 @@ from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, O
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
     from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, helical_beam, parallel_beam, tilted_axis_beam
-    from hdrcore.pipeline.reconstruct import Result, reconstruct
+    from hdrcore.pipeline.reconstruct import reconstruct
+    from hdrcore.pipeline.result import Result
     from hdrcore.preprocess.axis import find_axis
     from hdrcore.projection.matrix import projection_matrix
     from hdrcore.projection.siddon import backproject, project, projection_operator
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "fusion.arrays": ["fuse"],
     "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "helical_beam", "parallel_beam", "tilted_axis_beam"],
-    "pipeline.reconstruct": ["Result", "reconstruct"],
+    "pipeline.reconstruct": ["reconstruct"],
+    "pipeline.result": ["Result"],
     "preprocess.axis": ["find_axis"],
     "projection.matrix": ["projection_matrix"],
     "projection.siddon": ["backproject", "project", "projection_operator"],

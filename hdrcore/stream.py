@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import InputError
+from hdrcore.geometry import Geometry
 from hdrcore.threads import Workers
 
 
@@ -42,6 +43,13 @@ class Stream(ABC):
         return whole
 
 
+class Rays(NamedTuple):
+    """Projections, and where their rays run."""
+
+    stream: Stream
+    geometry: Geometry
+
+
 class ArrayStream(Stream):
     """Line integrals, and perhaps their weights, held in arrays."""
 
@@ -60,7 +68,8 @@ class ArrayStream(Stream):
         values, weights = self._values[view], self._ones
         if self._weights is not None:
             weights = finite(self._weights[view], f"view {view} of the weights")
-            values = np.where(weights == 0, np.nan_to_num(values, posinf=0, neginf=0), values)
+            if not np.isfinite(values).all():
+                values = np.where(weights > 0, values, np.nan_to_num(values, posinf=0, neginf=0))
         return Frame(finite(values, f"view {view} of the projections"), weights)
 
 

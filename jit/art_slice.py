@@ -35,18 +35,18 @@ def _tiles_met(
     count = int(min(max(max(one, other) + 1, 0), slabs)) - first
     start, rise, top = f32(low + slope * first), f32(slope), f32(sides - 1)
     above = f32(4 * min(slope, 0.0) + 0.5 - 0.5 * slope)
-    base, stride, side = np.int32(16 * first * stride), np.int32(16 * stride), np.int32(16 * side)
+    base, ahead, aside = np.int32(16 * first * stride), np.int32(16 * stride), np.int32(16 * side)
     for k in range((count + 15) & -16):
         at = start + rise * f32(np.int32(k))
         tile = min(max(np.floor(at), f32(0)), top)
-        places[k], distances[k] = base + np.int32(k) * stride + np.int32(tile) * side, f32(4) * (tile - at) + above
+        places[k], distances[k] = base + np.int32(k) * ahead + np.int32(tile) * aside, f32(4) * (tile - at) + above
         crossings[k] = (at + abs(rise) > tile + f32(1)) & (tile < top)
     # A slab holds a second tile where the ray crosses into the next one.
     end = np.uint64(count)
     for k in range(np.uint64(count)):
-        places[end], distances[end] = places[k] + side, distances[k] + f32(4)
+        places[end], distances[end] = places[k] + aside, distances[k] + f32(4)
         end += crossings[k]
-    return np.int64(end)
+    return int(np.int64(end))
 
 
 @kernel

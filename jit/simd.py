@@ -199,7 +199,7 @@ def pick(typing: Any, low: Any, high: Any, position: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _pick(builder, *arguments[:2], builder.fptosi(arguments[2], ir.VectorType(_INT, low.width)))
+        return _pick(builder, arguments[0], arguments[1], builder.fptosi(arguments[2], ir.VectorType(_INT, low.width)))
 
     return low(low, high, position), build
 

@@ -48,13 +48,18 @@ def working(threads: int | None) -> Iterator[Workers]:
 def conclude(report: dict[str, Any], out: Path) -> None:
     """Show a report's warnings and scores, and what was written."""
     warn(report.get("warnings", []))
-    if scores := report.get("scores"):
-        columns = list(dict.fromkeys(key for row in scores.values() for key in row))
-        width = max(map(len, scores))
-        print(" " * width, *(f"{column:>9}" for column in columns), sep="   ")
-        for name, row in scores.items():
-            print(f"{name:<{width}}", *(f"{row.get(c, '')!s:>{max(9, len(c))}}" for c in columns), sep="   ")
+    if "scores" in report:
+        print(tabulate(report["scores"]))
     print(f"Wrote {out}: {', '.join(report['files'])}, report.json")
+
+
+def tabulate(rows: dict[str, dict[str, float]], form: str = "{:g}") -> str:
+    """Return `{row: {column: number}}` as an aligned table."""
+    columns = list(dict.fromkeys(key for row in rows.values() for key in row))
+    cells = [["", *columns]]
+    cells += [[name, *(form.format(row[c]) if c in row else "" for c in columns)] for name, row in rows.items()]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join("   ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
 
 
 def warn(warnings: list[str]) -> None:

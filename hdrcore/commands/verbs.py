@@ -3,9 +3,10 @@
 from json import dumps
 from pathlib import Path
 
-from hdrcore.commands.console import conclude, outline, warn, working
+from hdrcore.commands.console import conclude, outline, tabulate, warn, working
+from hdrcore.errors import check_choice
 
-__all__ = ["demo", "fuse", "info", "reconstruct", "simulate"]
+__all__ = ["demo", "fuse", "info", "plan", "reconstruct", "simulate"]
 
 
 def reconstruct(
@@ -15,8 +16,12 @@ def reconstruct(
     method: str = "fdk",
     shape: tuple[int, ...] | None = None,
     voxel: float | None = None,
-    filter: str = "ramp",
     fusion: str = "curve",
+    filter: str | None = None,
+    iterations: int | None = None,
+    stop: str | None = None,
+    relaxation: float | None = None,
+    find_mounts: bool = False,
     threads: int | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -25,11 +30,15 @@ def reconstruct(
     Args:
         scan: A scan file, or its folder.
         out: The folder for the results.
-        method: fdk.
+        method: fdk, art, sart or cgls.
         shape: NZ,NY,NX. By default, all that the detector sees.
         voxel: In mm. By default, pixel / magnification.
-        filter: FDK's filter, from sharp to smooth: ramp, shepp-logan or hann.
         fusion: How exposures are joined: curve, gray or log.
+        filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
+        iterations: Run exactly so many. By default the method stops by itself.
+        stop: The rule by which it stops: residual (default) or deviation.
+        relaxation: Of art (default 0.2) and sart (default 1).
+        find_mounts: Find several turntables in the images, though the scan file lists none.
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
@@ -89,7 +98,7 @@ def simulate(
     """Simulate a scan, and write it as a scanner would, with its scan file.
 
     Args:
-        case: casting.
+        case: casting or mounted.
         out: The folder for the scan.
         kv: Tube voltages, such as 60,80,100.
         views: The number of views.
@@ -117,7 +126,7 @@ def demo(
     """Simulate a difficult scan, reconstruct it from its files, and draw the result beside the alternatives.
 
     Args:
-        case: casting.
+        case: casting or mounted.
         out: The folder for the scan and the results.
         views: The number of views.
         size: The detector's columns.
@@ -129,3 +138,37 @@ def demo(
     with working(threads) as workers:
         report = demos.demo(case, out, demos.Options(views=views, size=size), overwrite, workers)
     conclude(report, out)
+
+
+def plan(
+    layout: str,
+    *,
+    width: float,
+    source_to_detector: float,
+    source_to_axis: float | None = None,
+    radius: float | None = None,
+    tables: int | None = None,
+    out: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Lay out a scan of several tables.
+
+    Args:
+        layout: mounted.
+        width: Of the detector, in mm.
+        source_to_detector: In mm.
+        source_to_axis: In mm. For mounted, by default the tables stand at the detector.
+        radius: For mounted: of each table's circle, in mm. Gives the number of tables.
+        tables: For mounted: their number. Gives the largest radius.
+        out: A folder for a drawing, and a scan file to fill in.
+        overwrite: Replace an earlier plan.
+    """
+    from hdrcore.pipeline.plan import plan_mounts, write_plan
+
+    check_choice("layout", layout, ("mounted",))
+    planned = plan_mounts(width, source_to_detector, source_to_axis, radius, tables)
+    print(f"{planned['tables']} tables of radius {planned['radius']:.4g} mm; all lengths in mm")
+    print(tabulate({row.pop("name"): row for row in map(dict, planned["rows"])}, "{:.3f}"))
+    if out:
+        write_plan(planned, out, overwrite)
+        print(f"Wrote {out}: plan.png, scan.toml")

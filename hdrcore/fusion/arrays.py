@@ -16,7 +16,7 @@ Level = np.ndarray | float | None
 
 
 def fuse(
-    exposures: Sequence[ArrayLike],
+    exposures: Sequence[ArrayLike] | np.ndarray,
     *,
     kv: Sequence[float] | None = None,
     flat: Level | Sequence[Level] = None,

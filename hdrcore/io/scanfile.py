@@ -58,11 +58,15 @@ class GeometryTable(Table):
     axis_offset: Number | Literal["auto"] = Field("auto", description='a number of pixels or "auto"')
     axis_tilt: Number | Literal["auto"] = Field("auto", description='a number of degrees or "auto"')
     row_offset: Number = 0.0
+    helix_pitch: Number | None = None
+    axis_lean: Annotated[Number, Field(gt=-90, lt=90)] | None = None
     rotate_images: Literal[0, 90, 180, 270] = 0
 
     @model_validator(mode="after")
     def _distances(self) -> Self:
         near, far = self.source_to_axis, self.source_to_detector
+        if (self.helix_pitch and self.axis_lean) or (self.beam == "parallel" and (self.helix_pitch or self.axis_lean)):
+            raise ValueError("helix_pitch and axis_lean need a cone beam, and exclude each other")
         if self.beam != "parallel":
             if near is None or far is None:
                 raise ValueError("a cone beam needs source_to_axis and source_to_detector")
@@ -92,6 +96,26 @@ class ExposureTable(Table):
         return self
 
 
+class MountTable(Table):
+    """`[[mount]]`."""
+
+    name: Text
+    axis_at: Number
+    radius: Positive
+    refine: bool = Field(True, strict=True)
+
+    @model_validator(mode="after")
+    def _name_is_a_folder(self) -> Self:
+        reserved = r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(png|json|tif)"
+        if (
+            not re.fullmatch(r"[^\x00-\x1f/\\:*?\"<>|]{1,64}", self.name)
+            or self.name != self.name.strip(". ")
+            or re.fullmatch(reserved, self.name.lower())
+        ):
+            raise ValueError(f"name = {self.name!r} cannot be the name of a folder inside the output folder")
+        return self
+
+
 class PartTable(Table):
     """`[part]`."""
 
@@ -106,26 +130,44 @@ class ScanFile(Table):
     format: Annotated[int, Field(strict=True, ge=1)] = FORMAT
     geometry: GeometryTable
     exposure: list[ExposureTable] = Field(min_length=1, description="one or more [[exposure]] tables")
+    mount: list[MountTable] = Field([], description="[[mount]] tables")
     part: PartTable = PartTable()
+
+    @model_validator(mode="after")
+    def _mounts_differ(self) -> Self:
+        names = [mount.name.casefold() for mount in self.mount]
+        if twice := [mount.name for mount in self.mount if names.count(mount.name.casefold()) > 1]:
+            raise ValueError(f"two mounts are named {twice[0]!r}")
+        return self
 
     def tables(self) -> dict[str, Any]:
         """Return the content as plain data, without the keys that have no value."""
         return {key: value for key, value in self.model_dump(mode="json", exclude_none=True).items() if value}
 
     def write(self, path: Path) -> None:
-        """Write the scan file, with a `[[table]]` header for each entry of a list."""
-        parts = []
-        for key, value in self.tables().items():
-            if not isinstance(value, dict | list):
-                parts.append(tomli_w.dumps({key: value}))
-                continue
-            for table in value if isinstance(value, list) else [value]:
-                header = f"[[{key}]]" if isinstance(value, list) else f"[{key}]"
-                parts.append("\n".join([header, *(f"{k} = {_inline(v)}" for k, v in table.items()), ""]))
-        path.write_text("\n".join(parts), encoding="utf-8")
+        """Write the scan file."""
+        path.write_text(scan_text(self.tables()), encoding="utf-8")
 
 
-_TABLES: dict[str, type[Table]] = {"[geometry]": GeometryTable, "[[exposure]]": ExposureTable, "[part]": PartTable}
+_TABLES: dict[str, type[Table]] = {
+    "[geometry]": GeometryTable,
+    "[[exposure]]": ExposureTable,
+    "[[mount]]": MountTable,
+    "[part]": PartTable,
+}
+
+
+def scan_text(tables: dict[str, Any]) -> str:
+    """Return tables as TOML, with a `[[table]]` header for each entry of a list."""
+    parts = []
+    for key, value in tables.items():
+        if not isinstance(value, dict | list):
+            parts.append(tomli_w.dumps({key: value}))
+            continue
+        for table in value if isinstance(value, list) else [value]:
+            header = f"[[{key}]]" if isinstance(value, list) else f"[{key}]"
+            parts.append("\n".join([header, *(f"{k} = {_inline(v)}" for k, v in table.items()), ""]))
+    return "\n".join(parts)
 
 
 def _inline(value: Any) -> str:

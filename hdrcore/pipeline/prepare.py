@@ -1,7 +1,6 @@
 """From a scan to line integrals, their weights, and rays."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +10,9 @@ from hdrcore.fusion.stack import Fused, line_integrals
 from hdrcore.geometry import Geometry
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan
-from hdrcore.preprocess.axis import fit_axis
+from hdrcore.preprocess.axis import Axis, fit_axis
 from hdrcore.stream import Frame, Stream
 from hdrcore.threads import Workers
-
-
-class Rays(NamedTuple):
-    """Projections, and where their rays run."""
-
-    stream: Stream
-    geometry: Geometry
 
 
 class Tally(Stream):
@@ -76,7 +68,9 @@ def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
 def aligned(scan: Scan, stream: Stream, workers: Workers, record: Record) -> Geometry:
     """Return the scan's geometry, with what the scan file leaves on "auto" found from the data."""
     table, angles = scan.file.geometry, scan.angles[0]
-    axis = fit_axis(stream, scan.geometry(angles), workers, None if table.axis_tilt == "auto" else table.axis_tilt)
+    axis = Axis(None, None, False)
+    if not table.helix_pitch:
+        axis = fit_axis(stream, scan.geometry(angles), workers, None if table.axis_tilt == "auto" else table.axis_tilt)
     used = {}
     for key, found in (("axis_offset", axis.offset), ("axis_tilt", axis.tilt)):
         if getattr(table, key) == "auto":

@@ -2,36 +2,25 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from copy import deepcopy
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from hdrcore import report
-from hdrcore.errors import check_choice
-from hdrcore.geometry import Geometry, Grid
-from hdrcore.geometry.coverage import Coverage
+from hdrcore.geometry import Grid
 from hdrcore.io.output import REPORT, staged
 from hdrcore.io.volumes import write_volume
-from hdrcore.jit.simd import available_paths
+from hdrcore.layouts.mounts import Mount
+from hdrcore.pipeline.methods import solve
+from hdrcore.pipeline.mounts import split
 from hdrcore.pipeline.prepare import Tally, aligned, fused, start_record
-from hdrcore.pipeline.scan import naming, open_scan
-from hdrcore.reconstruction.fdk import fdk_stream
-from hdrcore.reconstruction.filtering import WINDOWS
+from hdrcore.pipeline.record import Record
+from hdrcore.pipeline.result import Result
+from hdrcore.pipeline.scan import Scan, naming, open_scan
+from hdrcore.pipeline.settings import Settings
+from hdrcore.stream import ArrayStream, Rays
 from hdrcore.threads import Progress, Workers
-
-
-@dataclass(frozen=True)
-class Result:
-    """A reconstruction: `volume` is `[z, y, x]` in 1/mm on `grid`, and `report` is what report.json holds."""
-
-    volume: np.ndarray
-    grid: Grid
-    geometry: Geometry
-    report: dict[str, Any]
 
 
 def reconstruct(
@@ -41,32 +30,77 @@ def reconstruct(
     method: str = "fdk",
     shape: Sequence[int] | None = None,
     voxel: float | None = None,
-    filter: str = "ramp",
     fusion: str = "curve",
+    filter: str | None = None,
+    iterations: int | None = None,
+    stop: str | None = None,
+    relaxation: float | None = None,
+    find_mounts: bool = False,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Do all that `hdrcore reconstruct` does; docs/commands.md describes the arguments."""
-    check_choice("method", method, ["fdk"])
-    check_choice("filter", filter, WINDOWS)
-    workers = Workers.of(threads, progress)
+    """Do all that `hdrcore reconstruct` does; docs/commands.md describes the arguments.
+
+    Without `out`, nothing is written.
+    """
+    settings, workers = Settings.among(locals()), Workers.of(threads, progress)
     opened = open_scan(scan)
-    record = start_record(opened)
-    names = ["volume.tif", "preview.png", REPORT]
-    with nullcontext() if out is None else staged(Path(out), names, overwrite, opened.inputs) as folder:
-        with naming(opened.path), record.timed("fit"):
-            stream = Tally(fused(opened, fusion, workers, record))
-            geometry = aligned(opened, stream, workers, record)
-        grid = geometry.default_grid(voxel)
-        grid = grid if shape is None else Grid(shape, grid.voxel, grid.centre)
-        if (arc := Coverage.of(geometry.angles).degrees) < 179:
-            record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK")
-        with naming(opened.path), record.timed("reconstruct"):
-            volume = fdk_stream(stream, geometry, grid, filter, workers)
+    names = [REPORT, *([mount.name for mount in opened.file.mount] or ["volume.tif", "preview.png"])]
+    output = nullcontext() if out is None else staged(Path(out), names, overwrite, opened.inputs)
+    with output as folder, naming(opened.path):
+        return _run(opened, settings, workers, folder)
+
+
+def _run(scan: Scan, settings: Settings, workers: Workers, folder: Path | None) -> Result:
+    record = start_record(scan)
+    record.settings["fusion"] = settings.fusion
+    with record.timed("fit"):
+        stream = Tally(fused(scan, settings.fusion, workers, record))
+    if scan.file.mount or settings.find_mounts:
+        with record.timed("read"):
+            values, weights = stream.load(workers)
         stream.enter(record)
-        record.settings |= {"method": method, "filter": filter, "fusion": fusion, "threads": workers.threads}
-        record.settings |= {"shape": list(grid.shape), "voxel": grid.voxel, "vector_path": available_paths()[0]}
-        record.files["volume.tif"] = partial(write_volume, volume=volume, grid=grid)
-        record.files["preview.png"] = partial(report.preview, volume=volume, grid=grid)
-        return Result(volume, grid, geometry, record.report(folder))
+        with record.timed("fit"):
+            parts = split(scan, ArrayStream(values, stream.shape, weights), workers, record)
+        return _run_mounts(parts, settings, workers, record, folder)
+    with record.timed("fit"):
+        rays = Rays(stream, aligned(scan, stream, workers, record))
+    return _run_part(rays, rays.geometry.default_grid(settings.voxel), settings, workers, record, folder)
+
+
+def _run_mounts(
+    parts: list[tuple[Mount, Rays]], settings: Settings, workers: Workers, record: Record, folder: Path | None
+) -> Result:
+    """Reconstruct the tables side by side, each with its share of the threads."""
+    each = Workers(max(1, workers.threads // len(parts)))
+
+    def run(part: tuple[Mount, Rays]) -> Result:
+        mount, rays = part
+        own = Record(deepcopy(record.geometry) | mount._asdict(), dict(record.settings), warnings=list(record.warnings))
+        default = rays.geometry.default_grid(settings.voxel)
+        side = max(1, round(2 * mount.radius / default.voxel))
+        if folder:
+            (folder / mount.name).mkdir()
+        grid = Grid((default.shape[0], side, side), default.voxel, default.centre)
+        return _run_part(rays, grid, settings, each, own, folder and folder / mount.name)
+
+    with record.timed("reconstruct"):
+        results = dict(zip((mount.name for mount, _ in parts), workers.map(run, parts, "Reconstructing"), strict=True))
+    for name, result in results.items():
+        for warning in result.report["warnings"]:
+            record.warn(warning if warning in record.warnings else f"mount {name!r}: {warning}")
+    return Result(record.report(folder), mounts=results)
+
+
+def _run_part(
+    rays: Rays, default: Grid, settings: Settings, workers: Workers, record: Record, folder: Path | None
+) -> Result:
+    grid = settings.grid(default)
+    with record.timed("reconstruct"):
+        volume = solve(rays, grid, settings, workers, record)
+    if isinstance(rays.stream, Tally):
+        rays.stream.enter(record)
+    record.files["volume.tif"] = partial(write_volume, volume=volume, grid=grid)
+    record.files["preview.png"] = partial(report.preview, volume=volume, grid=grid)
+    return Result(record.report(folder), (volume, grid, rays.geometry))

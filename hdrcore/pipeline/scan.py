@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore.errors import InputError
-from hdrcore.geometry import Geometry, cone_beam, parallel_beam
+from hdrcore.geometry import Geometry, cone_beam, helical_beam, parallel_beam, tilted_axis_beam
 from hdrcore.io.angles import read_angles
 from hdrcore.io.images import ImageStack
 from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, read_scan_file
@@ -37,11 +37,16 @@ class Scan:
     def geometry(self, angles: np.ndarray, **changes: float) -> Geometry:
         """Return the geometry at some angles, with `changes` to the scan file's keys. "auto" counts as 0."""
         keys = {key: 0.0 if value == "auto" else value for key, value in dict(self.file.geometry).items()} | changes
-        shared = {key: keys[key] for key in ("pixel", "axis_offset", "axis_tilt", "row_offset")}
+        shared: dict[str, Any] = {key: keys[key] for key in ("pixel", "axis_offset", "axis_tilt", "row_offset")}
         if keys["beam"] == "parallel":
             return parallel_beam(detector=self.detector, angles=angles, **shared)
         near, far = keys["source_to_axis"], keys["source_to_detector"]
-        return cone_beam(near, far, detector=self.detector, angles=angles, **shared)
+        shared |= {"detector": self.detector, "angles": angles}
+        if keys["helix_pitch"]:
+            return helical_beam(near, far, pitch=keys["helix_pitch"], **shared)
+        if keys["axis_lean"]:
+            return tilted_axis_beam(near, far, lean=keys["axis_lean"], **shared)
+        return cone_beam(near, far, **shared)
 
     def describe(self) -> dict[str, Any]:
         """Return the scan as understood, in the scan file's own tables and keys."""

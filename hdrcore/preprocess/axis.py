@@ -80,7 +80,9 @@ def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float |
     normal = np.cross(geometry.row_step[0], geometry.column_step[0])
     reach = abs((geometry.centre - geometry.source)[0] @ normal) / np.linalg.norm(normal)
     focal = np.inf if geometry.parallel else reach / pitch
-    column, is_reversed = _match_opposites(_on_even_turn(np.array(lines), angles, coverage), focal)
+    column, is_reversed = None, False
+    if abs(geometry.source[0, 2]) < 1e-3 * np.linalg.norm(geometry.source[0]):  # A leaning axis has no opposite rays.
+        column, is_reversed = _match_opposites(_on_even_turn(np.array(lines), angles, coverage), focal)
     if coverage.full and rows >= 16:
         aspect = float(np.linalg.norm(geometry.row_step[0]) / pitch)
         mirrored, tilt = _match_mirror(mean, aspect, level, column, tilt)

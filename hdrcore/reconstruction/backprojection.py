@@ -76,5 +76,3 @@ class BackProjector:
             steps = np.abs(matrices[:, 0, :2, None] - column[:, None] * matrices[:, 2, :2, None])
             return float((steps.max(axis=(1, 2)) / w.min(axis=1)).max())
         return float((matrices[:, 1, 2, None] / w).max())
-
-

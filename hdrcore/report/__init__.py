@@ -1,6 +1,8 @@
 """Pictures. Each function takes the path to write first; matplotlib loads only when one is drawn."""
 
+from hdrcore.report.curves import convergence_figure
 from hdrcore.report.fusion import fusion_figure
-from hdrcore.report.slices import comparison, preview
+from hdrcore.report.layouts import plan_figure, segments_figure
+from hdrcore.report.slices import comparison, gallery, preview
 
-__all__ = ["comparison", "fusion_figure", "preview"]
+__all__ = ["comparison", "convergence_figure", "fusion_figure", "gallery", "plan_figure", "preview", "segments_figure"]

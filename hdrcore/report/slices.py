@@ -80,3 +80,17 @@ def comparison(
         panels[0, -1].set_title("along the line")
         panels[-1, -1].set_xlabel("x (mm)")
         drawn.legend(*panels[0, -1].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+
+
+def gallery(path: Path, panels: Mapping[str, tuple[np.ndarray, Grid]], columns: int, **limits: float) -> None:
+    """Draw titled `[y, x]` slices, each on its own grid, with one gray scale."""
+    rows = -(-len(panels) // columns)
+    limits = limits or window(np.concatenate([image.ravel() for image, _ in panels.values()]))
+    with figure(path, 3.8 * columns + 1, 3.7 * rows) as drawn:
+        cells = drawn.subplots(rows, columns, squeeze=False).ravel()
+        for axes, (title, (image, grid)) in zip(cells, panels.items(), strict=False):
+            shown = show_slice(axes, image, grid, 0, 1, **limits)
+            axes.set(title=plain(title), xlabel="x (mm)", ylabel="y (mm)")
+        for axes in cells[len(panels) :]:
+            axes.set_axis_off()
+        drawn.colorbar(shown, ax=cells, label="attenuation (1/mm)", shrink=0.8)

@@ -88,3 +88,11 @@ def test_the_launcher_and_its_help_load_neither_numba_nor_matplotlib():
     assert "reconstruct" in done.stdout
     assert "numba" not in done.stderr
     assert "matplotlib" not in done.stderr
+
+
+@pytest.mark.parametrize("method", ["art", "sart", "cgls"])
+def test_iterative_methods_take_a_voltage_stack_and_plot_their_convergence(scan, tmp_path, method):
+    assert run("reconstruct", scan, "--out", tmp_path, "--method", method, "--iterations", 8) == 0
+    volume = tifffile.imread(tmp_path / "volume.tif")
+    assert np.corrcoef(volume.ravel(), hdrcore.reconstruct(scan).volume.ravel())[0, 1] > 0.96
+    assert (tmp_path / "convergence.png").exists()

@@ -3,6 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.filters import threshold_otsu
 from support import rms
 
 import hdrcore
@@ -50,3 +51,14 @@ def test_the_creamer_clipped_into_three_exposures_fuses_back(data, floors):
     truth = -np.log(transmission)
     values = hdrcore.fuse([exposure.astype(np.uint16) for exposure in exposures], flat=[3700, None, None]).values
     assert rms(values - truth) < 0.01 * np.ptp(truth)
+
+
+def matthews(found, truth):
+    return np.corrcoef(found.ravel(), truth.ravel())[0, 1]
+
+
+def test_art_segments_a_measured_disc(data):
+    volume = hdrcore.reconstruct(data / "discs" / "ta", method="art", shape=(1, 512, 512)).volume
+    score = matthews(volume > threshold_otsu(volume), np.load(data / "discs" / "ta" / "truth.npz")["solid"])
+    print(score)
+    assert score >= 0.99

@@ -1,0 +1,1 @@
+"""Scans of several tables, or of one table at several positions: splitting and stitching."""

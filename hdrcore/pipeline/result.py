@@ -1,0 +1,48 @@
+"""What `reconstruct` returns."""
+
+from typing import Any
+
+import numpy as np
+
+from hdrcore.errors import InputError
+from hdrcore.geometry import Geometry, Grid
+
+
+class Result:
+    """A reconstruction.
+
+    Attributes
+    ----------
+    report : dict
+        What report.json holds.
+    mounts : {name: Result}
+        For a multi-mounted scan, each table's own result. There is then no volume of the whole.
+    """
+
+    def __init__(
+        self,
+        report: dict[str, Any],
+        part: tuple[np.ndarray, Grid, Geometry] | None = None,
+        mounts: dict[str, "Result"] | None = None,
+    ) -> None:
+        self.report, self.mounts, self._part = report, mounts or {}, part
+
+    @property
+    def volume(self) -> np.ndarray:
+        """Attenuation in 1/mm, `[z, y, x]`."""
+        return self._single()[0]
+
+    @property
+    def grid(self) -> Grid:
+        """Where the voxels lie."""
+        return self._single()[1]
+
+    @property
+    def geometry(self) -> Geometry:
+        """The rays that were used, with all that was refined from the data."""
+        return self._single()[2]
+
+    def _single(self) -> tuple[np.ndarray, Grid, Geometry]:
+        if self._part is None:
+            raise InputError(f"a multi-mounted scan has a result for each of its mounts: {', '.join(self.mounts)}")
+        return self._part

@@ -1,0 +1,54 @@
+"""What a user may choose for a reconstruction, checked before any work is done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hdrcore.errors import InputError, check_choice
+from hdrcore.fusion.links import METHODS as FUSIONS
+from hdrcore.geometry import Grid
+from hdrcore.reconstruction.filtering import WINDOWS
+from hdrcore.reconstruction.iteration import Stopping
+
+# The settings that only some methods take.
+_OWN = {
+    "fdk": {"filter"},
+    "art": {"iterations", "stop", "relaxation"},
+    "sart": {"iterations", "stop", "relaxation"},
+    "cgls": {"iterations", "stop"},
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `reconstruct` that shape the result. None leaves a choice to the method or the data."""
+
+    method: str = "fdk"
+    shape: Sequence[int] | None = None
+    voxel: float | None = None
+    fusion: str = "curve"
+    filter: str | None = None
+    iterations: int | None = None
+    stop: str | None = None
+    relaxation: float | None = None
+    find_mounts: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, _OWN)
+        check_choice("fusion method", self.fusion, FUSIONS)
+        check_choice("filter", self.filter or "ramp", WINDOWS)
+        Grid((1, 1, 1) if self.shape is None else self.shape, 1 if self.voxel is None else self.voxel)
+        Stopping(self.iterations, self.stop or "residual")
+        for name in set().union(*_OWN.values()) - _OWN[self.method]:
+            if getattr(self, name) is not None:
+                takers = ", ".join(method for method, own in _OWN.items() if name in own)
+                raise InputError(f"{name} is a setting of {takers}, not of {self.method}")
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Settings":
+        """Pick the settings out of a function's arguments."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def grid(self, default: Grid) -> Grid:
+        """Return the grid: `default`, with the shape that was asked for."""
+        return default if self.shape is None else Grid(self.shape, default.voxel, default.centre)

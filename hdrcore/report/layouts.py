@@ -1,0 +1,46 @@
+"""Drawings of scans with several tables or positions."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hdrcore.report.canvas import figure, plain
+from hdrcore.stream import Stream, spread
+
+
+def plan_figure(
+    path: Path, near: float, far: float, width: float, circles: Sequence[tuple[float, float, float]]
+) -> None:
+    """Draw the beam from above, whole and close up, with a numbered circle (x, y, radius) for each table."""
+    turn = np.linspace(0, 2 * np.pi, 100)
+    xs, ys, radii = np.array(circles).T
+    with figure(path, 13, 6) as drawn:
+        whole, close = drawn.subplots(1, 2, width_ratios=[1, 3])
+        for axes in (whole, close):
+            axes.fill([0, -width / 2, width / 2], [-near, far - near, far - near], color="gold", alpha=0.3)
+            axes.plot([-width / 2, width / 2], [far - near] * 2, "k", linewidth=3)
+            axes.plot(0, -near, "k*")
+            for number, (x, y, radius) in enumerate(circles):
+                axes.plot(x + radius * np.cos(turn), y + radius * np.sin(turn), f"C{number % 10}", linewidth=1)
+            axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
+        for number, (x, y, _) in enumerate(circles):
+            close.text(x, y, str(number + 1), color=f"C{number % 10}", ha="center", va="center")
+        reach = 1.05 * max(np.max(np.abs(xs) + radii), width / 2 * near / far)
+        depth = max(1.2 * radii.max(), reach / 3)
+        close.set(xlim=(-reach, reach), ylim=(ys.min() - depth, depth), title="At the axis")
+        whole.set_title("Source, beam and detector")
+
+
+def segments_figure(path: Path, stream: Stream, marks: Mapping[str, tuple[float, float, float]]) -> None:
+    """Draw the middle row's sinogram, with each table's first column, axis and end."""
+    views = spread(stream.shape[0], 360)
+    sinogram = np.array([stream.read(view).values[stream.shape[1] // 2] for view in views])
+    with figure(path, 13, 5.5) as drawn:
+        axes = drawn.subplots()
+        extent = (-0.5, stream.shape[2] - 0.5, stream.shape[0], 0)
+        drawn.colorbar(axes.imshow(sinogram, cmap="gray", aspect="auto", extent=extent), label="line integral")
+        for number, (name, (start, axis, stop)) in enumerate(marks.items()):
+            axes.vlines([start - 0.5, axis, stop - 0.5], 0, stream.shape[0], f"C{number % 10}", ["-", ":", "-"])
+            axes.text(axis, 0, plain(name), ha="center", va="bottom")
+        axes.set(xlabel="column", ylabel="view")
