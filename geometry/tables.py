@@ -18,6 +18,16 @@ def on_table(geometry: Geometry, x: float, y: float = 0.0) -> Geometry:
     return geometry.moved(shift=turns(-geometry.angles) @ np.array([-x, -y, 0]))
 
 
+def moved_table(geometry: Geometry, shift: float) -> Geometry:
+    """Return the rays of a table moved sideways to x = `shift`, and closer so as to keep its distance."""
+    near = float(np.hypot(*geometry.source[0, :2]))
+    if geometry.parallel:
+        return on_table(geometry, shift)
+    if abs(shift) >= near:
+        raise GeometryError(f"table_shift = {shift:g} mm is beyond the source distance of {near:g} mm")
+    return on_table(geometry, shift, math.sqrt(near**2 - shift**2) - near)
+
+
 def table_x(geometry: Geometry, axis_at: float) -> float:
     """Return x of a table on the line y = 0 whose axis projects `axis_at` mm from the detector's centre."""
     rig = geometry[0].moved(turns(geometry.angles[0]))

@@ -12,6 +12,7 @@ from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, O
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
     from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, helical_beam, parallel_beam, tilted_axis_beam
+    from hdrcore.layouts.stitching import stitch
     from hdrcore.pipeline.reconstruct import reconstruct
     from hdrcore.pipeline.result import Result
     from hdrcore.preprocess.axis import find_axis
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "fusion.arrays": ["fuse"],
     "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "helical_beam", "parallel_beam", "tilted_axis_beam"],
+    "layouts.stitching": ["stitch"],
     "pipeline.reconstruct": ["reconstruct"],
     "pipeline.result": ["Result"],
     "preprocess.axis": ["find_axis"],
@@ -61,6 +63,7 @@ __all__ = [
     "projection_operator",
     "reconstruct",
     "sart",
+    "stitch",
     "tilted_axis_beam",
 ]
 

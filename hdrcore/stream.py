@@ -84,6 +84,23 @@ class Cropped(Stream):
         return Frame(*(np.ascontiguousarray(image[self._window]) for image in self._stream.read(view)))
 
 
+class Recent(Stream):
+    """Another stream, whose last few views are kept for a reader that asks for each of them twice."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self.shape = stream, stream.shape
+        self._kept: dict[int, tuple[int, Frame]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Recent, (self._stream,)
+
+    def read(self, view: int) -> Frame:
+        kept = self._kept.get(view % 4)
+        if kept is None or kept[0] != view:
+            kept = self._kept[view % 4] = view, self._stream.read(view)
+        return kept[1]
+
+
 def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:
     """Return real `data` in the given shape, uncopied. `flat_axis` may be left out where its length is 1."""
     array = np.asarray(data)

@@ -55,6 +55,8 @@ def toml(table):
     def text(value):
         if isinstance(value, dict):
             return "{" + ", ".join(f"{k} = {text(v)}" for k, v in value.items()) + "}"
+        if isinstance(value, bool):
+            return str(value).lower()
         return f"'{value}'" if isinstance(value, str) else str(value)
 
     return "".join(f"{key} = {text(value)}\n" for key, value in table.items() if value is not None)

@@ -6,7 +6,7 @@ from pathlib import Path
 from hdrcore.commands.console import conclude, outline, tabulate, warn, working
 from hdrcore.errors import check_choice
 
-__all__ = ["demo", "fuse", "info", "plan", "reconstruct", "simulate"]
+__all__ = ["demo", "fuse", "info", "plan", "reconstruct", "simulate", "stitch"]
 
 
 def reconstruct(
@@ -16,6 +16,7 @@ def reconstruct(
     method: str = "fdk",
     shape: tuple[int, ...] | None = None,
     voxel: float | None = None,
+    bin: int = 1,
     fusion: str = "curve",
     filter: str | None = None,
     iterations: int | None = None,
@@ -33,6 +34,7 @@ def reconstruct(
         method: fdk, art, sart or cgls.
         shape: NZ,NY,NX. By default, all that the detector sees.
         voxel: In mm. By default, pixel / magnification.
+        bin: Average so many pixels each way first.
         fusion: How exposures are joined: curve, gray or log.
         filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
         iterations: Run exactly so many. By default the method stops by itself.
@@ -60,10 +62,32 @@ def fuse(scan: Path, *, out: Path, fusion: str = "curve", threads: int | None = 
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
-    from hdrcore.pipeline.export import export_fused
+    from hdrcore.pipeline.export import export
+    from hdrcore.pipeline.settings import Settings
 
     with working(threads) as workers:
-        report = export_fused(scan, out, fusion, overwrite, workers)
+        report = export(scan, out, Settings(fusion=fusion), overwrite, workers)
+    conclude(report, out)
+
+
+def stitch(
+    scan: Path, *, out: Path, bin: int = 1, fusion: str = "curve", threads: int | None = None, overwrite: bool = False
+) -> None:
+    """Stitch a multiscan, and write the composite with a scan file that reconstruct accepts.
+
+    Args:
+        scan: A scan file, or its folder.
+        out: The folder for the results.
+        bin: Average so many pixels each way.
+        fusion: How the exposures of each position are joined: curve, gray or log.
+        threads: By default, all CPUs.
+        overwrite: Replace earlier results.
+    """
+    from hdrcore.pipeline.export import export
+    from hdrcore.pipeline.settings import Settings
+
+    with working(threads) as workers:
+        report = export(scan, out, Settings(bin=bin, fusion=fusion), overwrite, workers, must_stitch=True)
     conclude(report, out)
 
 
@@ -79,8 +103,9 @@ def info(scan: Path, *, json: bool = False) -> None:
     opened = open_scan(scan)
     warn(opened.warnings)
     tables = opened.describe()
-    grid = opened.geometry(opened.angles[0]).default_grid()
-    tables["volume"] = {"shape": list(grid.shape), "voxel": grid.voxel}
+    if not opened.file.mount and not any(table.table_shift for table in opened.file.exposure):
+        grid = opened.geometry(opened.angles[0]).default_grid()
+        tables["volume"] = {"shape": list(grid.shape), "voxel": grid.voxel}
     print(dumps(tables, indent=2) if json else outline(tables))
 
 
@@ -98,7 +123,7 @@ def simulate(
     """Simulate a scan, and write it as a scanner would, with its scan file.
 
     Args:
-        case: casting or mounted.
+        case: casting, mounted or multiscan.
         out: The folder for the scan.
         kv: Tube voltages, such as 60,80,100.
         views: The number of views.
@@ -126,7 +151,7 @@ def demo(
     """Simulate a difficult scan, reconstruct it from its files, and draw the result beside the alternatives.
 
     Args:
-        case: casting or mounted.
+        case: casting, mounted or multiscan.
         out: The folder for the scan and the results.
         views: The number of views.
         size: The detector's columns.
@@ -148,26 +173,36 @@ def plan(
     source_to_axis: float | None = None,
     radius: float | None = None,
     tables: int | None = None,
+    diameter: float | None = None,
+    overlap: float = 0.2,
+    one_sided: bool = False,
     out: Path | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Lay out a scan of several tables.
+    """Lay out a scan of several tables, or of a part wider than the beam.
 
     Args:
-        layout: mounted.
+        layout: mounted or multiscan.
         width: Of the detector, in mm.
         source_to_detector: In mm.
         source_to_axis: In mm. For mounted, by default the tables stand at the detector.
-        radius: For mounted: of each table's circle, in mm. Gives the number of tables.
-        tables: For mounted: their number. Gives the largest radius.
+        radius: For mounted, of each table's circle, in mm. Gives the number of tables.
+        tables: For mounted, their number. Gives the largest radius.
+        diameter: For multiscan, of the circle that the part sweeps, in mm.
+        overlap: For multiscan, the share of the detector's width that neighbours have in common.
+        one_sided: For multiscan, cover only one half of the part, with about half the positions.
         out: A folder for a drawing, and a scan file to fill in.
         overwrite: Replace an earlier plan.
     """
-    from hdrcore.pipeline.plan import plan_mounts, write_plan
+    from hdrcore.pipeline.plan import plan_mounts, plan_multiscan, write_plan
 
-    check_choice("layout", layout, ("mounted",))
-    planned = plan_mounts(width, source_to_detector, source_to_axis, radius, tables)
-    print(f"{planned['tables']} tables of radius {planned['radius']:.4g} mm; all lengths in mm")
+    check_choice("layout", layout, ("mounted", "multiscan"))
+    if layout == "mounted":
+        planned = plan_mounts(width, source_to_detector, source_to_axis, radius, tables)
+        print(f"{planned['tables']} tables of radius {planned['radius']:.4g} mm; all lengths in mm")
+    else:
+        planned = plan_multiscan(width, source_to_detector, source_to_axis, diameter, overlap, one_sided)
+        print(f"{len(planned['rows'])} positions; x is sideways and y along the beam, in mm; angles in degrees")
     print(tabulate({row.pop("name"): row for row in map(dict, planned["rows"])}, "{:.3f}"))
     if out:
         write_plan(planned, out, overwrite)

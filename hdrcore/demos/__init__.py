@@ -9,7 +9,7 @@ from hdrcore.errors import check_choice
 from hdrcore.io.output import REPORT, staged
 from hdrcore.threads import Workers
 
-CASES = ("casting", "mounted")
+CASES = ("casting", "mounted", "multiscan")
 
 
 def simulate(name: str, out: Path, options: Options, overwrite: bool, workers: Workers) -> Path:

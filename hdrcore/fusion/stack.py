@@ -69,28 +69,39 @@ class Fused(Stream):
         }
 
 
-def line_integrals(exposures: Sequence[Exposure], method: str, workers: Workers) -> Fused | Counts | LineIntegrals:
-    """Return the line integrals of one or more exposures of the same views, with air at 0."""
+def line_integrals(
+    exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float = 1.0, sees_air: bool = True
+) -> Fused | Counts | LineIntegrals:
+    """Return the line integrals of one or more exposures of the same views.
+
+    `gain` stands in for missing flats. Air is 0 if there is a flat, or else if the images are said to see air.
+    """
     check_choice("fusion method", method, METHODS)
     if len(exposures) > 1:
-        return _fit_stack(exposures, method, workers)
+        return _fit_stack(exposures, method, workers, gain, sees_air)
     (exposure,) = exposures
     sample = take_sample(exposure.images, workers)
-    return Counts.fit(exposure, sample).with_air() if exposure.counts else LineIntegrals(exposure, sample)
+    if not exposure.counts:
+        return LineIntegrals(exposure, sample)
+    counts = Counts.fit(exposure, sample, gain=gain)
+    return counts.with_air() if sees_air else counts
 
 
-def _fit_stack(exposures: Sequence[Exposure], method: str, workers: Workers) -> Fused:
+def _fit_stack(
+    exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float, sees_air: bool
+) -> Fused:
     for exposure in exposures:
         if exposure.shape != exposures[0].shape:
             raise InputError(
                 f"{exposure.name} has {exposure.shape} views, rows and columns, "
                 f"but {exposures[0].name} has {exposures[0].shape}"
             )
-    streams = _fit_levels([as_counts(exposure) for exposure in exposures], workers)
+    streams = _fit_levels([as_counts(exposure) for exposure in exposures], workers, gain)
     # Air is 0 by the dimmest exposure that measures it: the brighter ones usually saturate there.
     sighted = [k for k, s in enumerate(streams) if s.air_from and (k == 0 or s.air < s.saturation)]
     anchor = sighted[0] if sighted else 0
-    streams[anchor] = streams[anchor].with_air()
+    if sees_air:
+        streams[anchor] = streams[anchor].with_air()
     links = workers.map(lambda pair: fit_link(*pair, method), list(pairwise(streams)), "Fitting the exposures")
 
     top = _top(streams)
@@ -112,7 +123,7 @@ def _fit_stack(exposures: Sequence[Exposure], method: str, workers: Workers) -> 
     return Fused(streams, curves, links, method)
 
 
-def _fit_levels(exposures: Sequence[Exposure], workers: Workers) -> list[Counts]:
+def _fit_levels(exposures: Sequence[Exposure], workers: Workers, gain: np.ndarray | float) -> list[Counts]:
     """Order the exposures by brightness, and find their levels. A dimmer one lends its pixel gains."""
     samples = [take_sample(exposure.images, workers) for exposure in exposures]
     brightness = [
@@ -123,7 +134,7 @@ def _fit_levels(exposures: Sequence[Exposure], workers: Workers) -> list[Counts]
     for k in np.lexsort([[exposure.kv or 0 for exposure in exposures], brightness]):
         exposure, sample, brightest = exposures[k], samples[k], len(streams) == len(samples) - 1
         if not streams:
-            streams.append(Counts.fit(exposure, sample, brightest=False))
+            streams.append(Counts.fit(exposure, sample, brightest=False, gain=gain))
             continue
         # Whether the flat is sound depends on the ceiling, so that is found without it.
         trial = Counts.fit(replace(exposure, flat=None), sample, False, brightest, streams[-1].gain)

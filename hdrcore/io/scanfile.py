@@ -60,6 +60,7 @@ class GeometryTable(Table):
     row_offset: Number = 0.0
     helix_pitch: Number | None = None
     axis_lean: Annotated[Number, Field(gt=-90, lt=90)] | None = None
+    refine: bool = Field(True, strict=True)
     rotate_images: Literal[0, 90, 180, 270] = 0
 
     @model_validator(mode="after")
@@ -86,6 +87,7 @@ class ExposureTable(Table):
     saturation: Positive | None = None
     max_line_integral: Positive | None = None
     weights: Text | None = None
+    table_shift: Number | None = None
     angles: Angles | None = Field(None, description=_ANGLES)
 
     @model_validator(mode="after")
@@ -102,7 +104,6 @@ class MountTable(Table):
     name: Text
     axis_at: Number
     radius: Positive
-    refine: bool = Field(True, strict=True)
 
     @model_validator(mode="after")
     def _name_is_a_folder(self) -> Self:

@@ -8,16 +8,16 @@ from hdrcore import report
 from hdrcore.layouts.mounts import Bench, Mount, find_mounts, overlaps, swept
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan
+from hdrcore.preprocess.binning import binned
 from hdrcore.stream import Rays, Stream
 from hdrcore.threads import Workers
 
 
-def split(scan: Scan, stream: Stream, workers: Workers, record: Record) -> list[tuple[Mount, Rays]]:
+def split(scan: Scan, stream: Stream, factor: int, workers: Workers, record: Record) -> list[tuple[Mount, Rays]]:
     """Return each table with its rays. Tables are found if none are listed, and refined from the data."""
     table, angles = scan.file.geometry, scan.angles[0]
     bench, shadows = Bench(scan.geometry(angles)), swept(stream, workers)
     stated = [Mount(m.name, m.axis_at, m.radius) for m in scan.file.mount] or find_mounts(bench, shadows)
-    fixed = {m.name for m in scan.file.mount if not m.refine}
     bench.check(stated)
     mounts, tilt = stated, 0.0 if table.axis_tilt == "auto" else table.axis_tilt
     # The second round sees segments that are centred, and a detector that is level.
@@ -26,7 +26,7 @@ def split(scan: Scan, stream: Stream, workers: Workers, record: Record) -> list[
         found = workers.map(lambda part, bench=bench: bench.refine(*part), parts, "Finding the axes")  # type: ignore[misc]
         mounts = [
             new
-            if old.name not in fixed
+            if table.refine
             and abs(bench.column(new.axis_at) - bench.column(old.axis_at)) < np.ptp(bench.shadow(old)) / 4
             else old
             for old, (new, _) in zip(stated, found, strict=True)
@@ -37,7 +37,7 @@ def split(scan: Scan, stream: Stream, workers: Workers, record: Record) -> list[
             bench = Bench(scan.geometry(angles, axis_tilt=tilt))
 
     for mount, (_, axis) in zip(mounts, found, strict=True):
-        if axis.offset is None and mount.name not in fixed:
+        if axis.offset is None and table.refine:
             record.warn(f"mount {mount.name!r}: axis_at cannot be refined from this scan, and is taken as given")
         if axis.reversed:
             record.warn(f"mount {mount.name!r}: the sense of rotation looks reversed")
@@ -51,4 +51,5 @@ def split(scan: Scan, stream: Stream, workers: Workers, record: Record) -> list[
     ]
     marks = {m.name: (s.start, bench.column(m.axis_at), s.stop) for m, s in zip(mounts, segments, strict=True)}
     record.files["mounts.png"] = partial(report.segments_figure, stream=stream, marks=marks)
-    return list(zip(mounts, bench.split(stream, mounts), strict=True))
+    tables = (Rays(binned(part, factor), geometry.binned(factor)) for part, geometry in bench.split(stream, mounts))
+    return list(zip(mounts, tables, strict=True))

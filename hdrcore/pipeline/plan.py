@@ -1,5 +1,6 @@
 """Laying out a scan before it is taken."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ from hdrcore.errors import InputError
 from hdrcore.geometry.checks import lengths
 from hdrcore.geometry.tables import segment, table_count, table_radius
 from hdrcore.io.output import staged
-from hdrcore.io.scanfile import scan_text
+from hdrcore.io.scanfile import FORMAT, scan_text
 
+_AIR = 0.1  # The share of the beam that the outer strips keep for air.
 _FILL_IN = "# Fill in pixel, angles and images before use.\n"
 
 
@@ -47,19 +49,67 @@ def plan_mounts(
     }
 
 
+def plan_multiscan(
+    width: float, far: float, near: float | None, diameter: float | None, overlap: float, one_sided: bool
+) -> dict[str, Any]:
+    """Return the positions that cover a part and some air beside it, with `overlap` of each strip shared.
+
+    The one-sided layout covers the axis and one half of the part; a full turn then shows the other.
+    """
+    if near is None or diameter is None:
+        raise InputError("a multiscan plan needs --source-to-axis and --diameter")
+    _distances(near, far)
+    lengths("width and diameter", (width, diameter), 2)
+    if not 0.02 <= overlap <= 0.9:
+        raise InputError(f"overlap is a share of the detector's width, from 0.02 to 0.9, not {overlap:g}")
+    if diameter > 1.6 * near:
+        raise InputError(f"a part of {diameter:g} mm needs more than {near:g} mm between the source and the axis")
+    fan = 2 * math.atan(width / 2 / far)
+    reach, step = math.asin(diameter / 2 / near) + _AIR * fan, (1 - overlap) * fan
+    span = reach + max(overlap, 0.2) * fan if one_sided else 2 * reach
+    count = max(1, math.ceil((span - fan) / step - 1e-9) + 1)
+    if count > 1000:
+        raise InputError(f"that would take {count} positions; check the units")
+    bearings = step * (np.arange(count) - (count - 1) / 2)
+    if one_sided:  # What is spare goes beyond the axis, where it lowers the noise.
+        bearings += max(0, reach - fan / 2 - bearings[-1])
+    rows = [
+        {
+            "name": f"position{k + 1}",
+            "x": near * math.sin(b),
+            "y": near * (math.cos(b) - 1),
+            "angle increment": -math.degrees(b),
+        }
+        for k, b in enumerate(bearings.tolist())
+    ]
+    return {"width": width, "source_to_axis": near, "source_to_detector": far, "radius": diameter / 2, "rows": rows}
+
+
 def write_plan(plan: dict[str, Any], out: Path, overwrite: bool) -> None:
     """Write a plan's drawing, and a scan file to fill in."""
-    geometry = {key: plan[key] for key in ("source_to_axis", "source_to_detector")}
-    tables: dict[str, Any] = {"format": 1, "geometry": geometry | {"pixel": "?", "angles": {"start": 0, "step": 1}}}
-    radius = round(plan["radius"], 4)
-    tables["exposure"] = [{"images": "views/*.tif"}]
-    tables["mount"] = [{"name": r["name"], "axis_at": round(r["axis_at"], 4), "radius": radius} for r in plan["rows"]]
-    circles = [(row["x"], 0.0, radius) for row in plan["rows"]]
+    near, far, radius = plan["source_to_axis"], plan["source_to_detector"], math.floor(plan["radius"] * 1e4) / 1e4
+    geometry = {"source_to_axis": near, "source_to_detector": far, "pixel": "?"}
+    if "tables" in plan:
+        mounts = [{"name": row["name"], "axis_at": round(row["axis_at"], 4), "radius": radius} for row in plan["rows"]]
+        tables = {
+            "geometry": geometry | {"angles": {"start": 0, "step": 1}},
+            "exposure": [{"images": "views/*.tif"}],
+            "mount": mounts,
+        }
+    else:
+        exposures = [
+            {
+                "images": f"{row['name']}/*.tif",
+                "table_shift": round(row["x"], 4),
+                "angles": {"start": round(row["angle increment"], 5), "step": 1},
+            }
+            for row in plan["rows"]
+        ]
+        tables = {"geometry": geometry, "exposure": exposures}
     with staged(out, ["plan.png", "scan.toml"], overwrite) as folder:
-        (folder / "scan.toml").write_text(_FILL_IN + scan_text(tables), encoding="utf-8")
-        report.plan_figure(
-            folder / "plan.png", plan["source_to_axis"], plan["source_to_detector"], plan["width"], circles
-        )
+        (folder / "scan.toml").write_text(_FILL_IN + scan_text({"format": FORMAT, **tables}), encoding="utf-8")
+        circles = [(row["x"], row.get("y", 0.0), radius) for row in plan["rows"]]
+        report.plan_figure(folder / "plan.png", near, far, plan["width"], circles)
 
 
 def _distances(near: float, far: float) -> float:

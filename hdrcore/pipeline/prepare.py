@@ -7,11 +7,12 @@ import numpy as np
 from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.fusion.stack import Fused, line_integrals
-from hdrcore.geometry import Geometry
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan
+from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import Axis, fit_axis
-from hdrcore.stream import Frame, Stream
+from hdrcore.preprocess.binning import binned
+from hdrcore.stream import Frame, Rays, Stream
 from hdrcore.threads import Workers
 
 
@@ -39,8 +40,16 @@ class Tally(Stream):
             )
 
 
-def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
-    """Return the line integrals of a scan's exposures, corrected and fused."""
+def fused(
+    scan: Scan,
+    settings: Settings,
+    workers: Workers,
+    record: Record,
+    gain: np.ndarray | float = 1.0,
+    sees_air: bool = True,
+    label: str | None = None,
+) -> Stream:
+    """Return the line integrals of a scan's exposures, corrected and fused. A `label` tells strips apart."""
     for exposure, angles in zip(scan.exposures, scan.angles, strict=True):
         if angles.shape != scan.angles[0].shape:
             raise InputError(
@@ -50,9 +59,9 @@ def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
             raise InputError(
                 f"{exposure.name} and {scan.exposures[0].name} differ in their angles, so they cannot be fused"
             )
-    stream = line_integrals(scan.exposures, fusion, workers)
+    stream = line_integrals(scan.exposures, settings.fusion, workers, gain, sees_air)
     exposures = [part.describe() for part in (stream.streams if isinstance(stream, Fused) else [stream])]
-    record.fits["exposures"] = exposures
+    record.fits.setdefault("exposures", []).extend(exposures)
     for levels in exposures:
         if levels.get("air_from") == "saturation":
             record.warn(
@@ -60,28 +69,38 @@ def fused(scan: Scan, fusion: str, workers: Workers, record: Record) -> Stream:
                 "values are too low; add a dimmer exposure, or give the true open-beam level as `flat`"
             )
     if isinstance(stream, Fused):
-        record.fits["fusion"] = stream.describe()
-        record.files["fusion.png"] = partial(report.fusion_figure, fused=stream)
+        name = "fusion" if label is None else f"fusion_at_{label}"
+        record.fits[name] = stream.describe()
+        record.files[f"{name}.png"] = partial(report.fusion_figure, fused=stream)
     return stream
 
 
-def aligned(scan: Scan, stream: Stream, workers: Workers, record: Record) -> Geometry:
-    """Return the scan's geometry, with what the scan file leaves on "auto" found from the data."""
-    table, angles = scan.file.geometry, scan.angles[0]
+def aligned(scan: Scan, stream: Stream, factor: int, workers: Workers, record: Record) -> Rays:
+    """Return a plain scan's rays, binned, with what the scan file leaves on "auto" found from the data."""
+    table, angles, stream = scan.file.geometry, scan.angles[0], binned(stream, factor)
     axis = Axis(None, None, False)
     if not table.helix_pitch:
-        axis = fit_axis(stream, scan.geometry(angles), workers, None if table.axis_tilt == "auto" else table.axis_tilt)
+        tilt = None if table.axis_tilt == "auto" else table.axis_tilt
+        axis = fit_axis(stream, scan.geometry(angles).binned(factor), workers, tilt)
+    if axis.offset is not None:  # Binning drops the last few columns.
+        axis = axis._replace(offset=factor * axis.offset - (scan.detector[1] % factor) / 2)
+    used = note_axis(scan, axis, record)
+    record.geometry |= used
+    return Rays(stream, scan.geometry(angles, **used).binned(factor))
+
+
+def note_axis(scan: Scan, axis: Axis, record: Record) -> dict[str, float]:
+    """Return the values for the keys that the scan file leaves on "auto", and report what was found."""
     used = {}
     for key, found in (("axis_offset", axis.offset), ("axis_tilt", axis.tilt)):
-        if getattr(table, key) == "auto":
+        if getattr(scan.file.geometry, key) == "auto":
             used[key] = found or 0.0
             record.fits.setdefault("axis", {})[key] = found
             if found is None:
                 record.warn(f"{key} cannot be determined from this scan, and is taken as 0")
     if axis.reversed:
         record.warn("the sense of rotation looks reversed: the views fit better with the sign of the angles changed")
-    record.geometry |= used
-    return scan.geometry(angles, **used)
+    return used
 
 
 def start_record(scan: Scan) -> Record:

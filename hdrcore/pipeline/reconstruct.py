@@ -14,6 +14,7 @@ from hdrcore.io.volumes import write_volume
 from hdrcore.layouts.mounts import Mount
 from hdrcore.pipeline.methods import solve
 from hdrcore.pipeline.mounts import split
+from hdrcore.pipeline.multiscan import is_multiscan, stitched
 from hdrcore.pipeline.prepare import Tally, aligned, fused, start_record
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
@@ -30,6 +31,7 @@ def reconstruct(
     method: str = "fdk",
     shape: Sequence[int] | None = None,
     voxel: float | None = None,
+    bin: int = 1,
     fusion: str = "curve",
     filter: str | None = None,
     iterations: int | None = None,
@@ -54,18 +56,21 @@ def reconstruct(
 
 def _run(scan: Scan, settings: Settings, workers: Workers, folder: Path | None) -> Result:
     record = start_record(scan)
-    record.settings["fusion"] = settings.fusion
-    with record.timed("fit"):
-        stream = Tally(fused(scan, settings.fusion, workers, record))
-    if scan.file.mount or settings.find_mounts:
-        with record.timed("read"):
-            values, weights = stream.load(workers)
-        stream.enter(record)
+    record.settings |= {"fusion": settings.fusion, "bin": settings.bin}
+    if is_multiscan(scan):
         with record.timed("fit"):
-            parts = split(scan, ArrayStream(values, stream.shape, weights), workers, record)
+            composite = stitched(scan, settings, workers, record)
+        rays = Rays(composite, composite.geometry)
+    elif scan.file.mount or settings.find_mounts:
+        with record.timed("fit"):
+            stream = Tally(fused(scan, settings, workers, record))
+            values, weights = stream.load(workers)
+            stream.enter(record)
+            parts = split(scan, ArrayStream(values, stream.shape, weights), settings.bin, workers, record)
         return _run_mounts(parts, settings, workers, record, folder)
-    with record.timed("fit"):
-        rays = Rays(stream, aligned(scan, stream, workers, record))
+    else:
+        with record.timed("fit"):
+            rays = aligned(scan, fused(scan, settings, workers, record), settings.bin, workers, record)
     return _run_part(rays, rays.geometry.default_grid(settings.voxel), settings, workers, record, folder)
 
 
@@ -96,11 +101,10 @@ def _run_mounts(
 def _run_part(
     rays: Rays, default: Grid, settings: Settings, workers: Workers, record: Record, folder: Path | None
 ) -> Result:
-    grid = settings.grid(default)
+    grid, stream = settings.grid(default), Tally(rays.stream)
     with record.timed("reconstruct"):
-        volume = solve(rays, grid, settings, workers, record)
-    if isinstance(rays.stream, Tally):
-        rays.stream.enter(record)
+        volume = solve(Rays(stream, rays.geometry), grid, settings, workers, record)
+    stream.enter(record)
     record.files["volume.tif"] = partial(write_volume, volume=volume, grid=grid)
     record.files["preview.png"] = partial(report.preview, volume=volume, grid=grid)
     return Result(record.report(folder), (volume, grid, rays.geometry))

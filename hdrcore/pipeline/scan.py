@@ -48,6 +48,13 @@ class Scan:
             return tilted_axis_beam(near, far, lean=keys["axis_lean"], **shared)
         return cone_beam(near, far, **shared)
 
+    def portable_tables(self) -> dict[str, Any]:
+        """Return the scan file's tables for a scan file in another folder: with the part's files in full."""
+        tables = self.file.tables()
+        for key in {"cad", "calibration"} & set(tables.get("part", ())):
+            tables["part"][key] = str(locate(tables["part"][key], self.path.parent).resolve())
+        return tables
+
     def describe(self) -> dict[str, Any]:
         """Return the scan as understood, in the scan file's own tables and keys."""
         tables = self.file.tables()

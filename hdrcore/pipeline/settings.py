@@ -7,6 +7,7 @@ from typing import Any
 from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.links import METHODS as FUSIONS
 from hdrcore.geometry import Grid
+from hdrcore.geometry.checks import sizes
 from hdrcore.reconstruction.filtering import WINDOWS
 from hdrcore.reconstruction.iteration import Stopping
 
@@ -26,6 +27,7 @@ class Settings:
     method: str = "fdk"
     shape: Sequence[int] | None = None
     voxel: float | None = None
+    bin: int = 1
     fusion: str = "curve"
     filter: str | None = None
     iterations: int | None = None
@@ -38,6 +40,7 @@ class Settings:
         check_choice("fusion method", self.fusion, FUSIONS)
         check_choice("filter", self.filter or "ramp", WINDOWS)
         Grid((1, 1, 1) if self.shape is None else self.shape, 1 if self.voxel is None else self.voxel)
+        sizes("bin", self.bin)
         Stopping(self.iterations, self.stop or "residual")
         for name in set().union(*_OWN.values()) - _OWN[self.method]:
             if getattr(self, name) is not None:

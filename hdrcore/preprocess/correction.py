@@ -141,6 +141,13 @@ def _clipped(flat: np.ndarray | float, saturation: float, sample: Sample, dimmes
     if np.ndim(flat) == 0:
         return bool(not dimmest and _SAFE_FLAT * saturation <= flat <= 1.03 * np.nanmax(sample.raw))
     flat = np.nan_to_num(flat)
+    highest = float(np.max(flat))
+    if (
+        highest in (255, 1023, 4095, 16383, 65535)
+        and np.mean(flat == highest) > 0.02
+        and np.mean(sample.raw == highest) < 1e-3
+    ):
+        return True
     if dimmest:
         return bool(np.median(flat) >= saturation and np.max(flat) <= 1.15 * saturation)
     top = max(float(np.nanmax(sample.raw)), saturation)

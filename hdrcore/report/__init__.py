@@ -2,7 +2,16 @@
 
 from hdrcore.report.curves import convergence_figure
 from hdrcore.report.fusion import fusion_figure
-from hdrcore.report.layouts import plan_figure, segments_figure
+from hdrcore.report.layouts import plan_figure, seams_figure, segments_figure
 from hdrcore.report.slices import comparison, gallery, preview
 
-__all__ = ["comparison", "convergence_figure", "fusion_figure", "gallery", "plan_figure", "preview", "segments_figure"]
+__all__ = [
+    "comparison",
+    "convergence_figure",
+    "fusion_figure",
+    "gallery",
+    "plan_figure",
+    "preview",
+    "seams_figure",
+    "segments_figure",
+]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hdrcore.layouts.seams import Seam
 from hdrcore.report.canvas import figure, plain
 from hdrcore.stream import Stream, spread
 
@@ -44,3 +45,21 @@ def segments_figure(path: Path, stream: Stream, marks: Mapping[str, tuple[float,
             axes.vlines([start - 0.5, axis, stop - 0.5], 0, stream.shape[0], f"C{number % 10}", ["-", ":", "-"])
             axes.text(axis, 0, plain(name), ha="center", va="bottom")
         axes.set(xlabel="column", ylabel="view")
+
+
+def seams_figure(path: Path, before: Sequence[Seam], after: Sequence[Seam], names: Sequence[str]) -> None:
+    """Draw, for each seam, the difference of its two sides at mid-height: as stated, and as refined."""
+    with figure(path, 3.4 * len(after) + 1.5, 6.5) as drawn:
+        drawn.suptitle("Difference between neighbouring strips, along the same rays")
+        panels = drawn.subplots(2, len(after), squeeze=False)
+        limit = 3 * max(seam.misfit for seam in [*before, *after]) or 1
+        for row, when, seams in zip(panels, ("as stated", "refined"), (before, after), strict=True):
+            for k, (axes, seam) in enumerate(zip(row, seams, strict=True)):
+                columns = np.unique(seam.columns)
+                difference = (seam.left - seam.right).reshape(len(seam.left), -1, len(columns))
+                extent = (columns[0] - 0.5, columns[-1] + 0.5, len(difference), 0)
+                image = difference[:, difference.shape[1] // 2]
+                shown = axes.imshow(image, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto", extent=extent)
+                axes.set_title(f"{names[k]} | {names[k + 1]}\n{when}: RMS {seam.misfit:.4f}", fontsize="medium")
+                axes.set(xlabel="column", ylabel="sampled view" * (k == 0))
+        drawn.colorbar(shown, ax=panels, label="line integral")

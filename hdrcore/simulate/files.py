@@ -9,13 +9,16 @@ from hdrcore.simulate.scanner import Scanner
 from hdrcore.threads import Workers
 
 
-def write_exposures(scanner: Scanner, folder: Path, workers: Workers, prefix: str = "") -> list[dict[str, Any]]:
+def write_exposures(
+    scanner: Scanner, folder: Path, workers: Workers, prefix: str = "", flats: bool = True
+) -> list[dict[str, Any]]:
     """Write a folder of 16-bit TIFFs and a flat for each tube setting, and return their `[[exposure]]` tables."""
     voltages = [tube.kv for tube in scanner.tubes]
     names = [f"{prefix}{kv:g}kv" + (f"-{k + 1}" if voltages.count(kv) > 1 else "") for k, kv in enumerate(voltages)]
     for name, flat in zip(names, scanner.flats(), strict=True):
         (folder / name).mkdir(parents=True)
-        tifffile.imwrite(folder / f"flat-{name}.tif", flat, metadata=None)
+        if flats:
+            tifffile.imwrite(folder / f"flat-{name}.tif", flat, metadata=None)
     tifffile.imwrite(folder / "dark.tif", scanner.dark(), metadata=None)
 
     def write(view: int) -> None:
@@ -25,6 +28,6 @@ def write_exposures(scanner: Scanner, folder: Path, workers: Workers, prefix: st
     workers.map(write, range(len(scanner.geometry)), "Simulating")
     shared = {"dark": "dark.tif", "saturation": round(2**scanner.detector.bits * 4000 / 4096)}
     return [
-        {"images": f"{name}/*.tif", "kv": kv, "flat": f"flat-{name}.tif", **shared}
+        {"images": f"{name}/*.tif", "kv": kv, "flat": f"flat-{name}.tif" if flats else None, **shared}
         for name, kv in zip(names, voltages, strict=True)
     ]

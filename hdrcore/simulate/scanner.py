@@ -69,7 +69,7 @@ class Scanner:
         variance = signal * kev / 60 * self.detector.counts_per_photon
         self._spectra = np.concatenate([signal, variance]).astype(np.float32)
         self._attenuation = np.array([attenuation(m, kev) for m in phantom.materials], np.float32)
-        random = np.random.default_rng(seed)
+        random = np.random.default_rng(0)  # The panel is the same in every scan.
         self._gain = (1 + self.detector.gain_spread * random.standard_normal(geometry.detector)).astype(np.float32)
         self._full = 2**self.detector.bits - 1
         self._sag = (self.detector.stripes * self._full * random.random(geometry.detector[1]) ** 2).astype(np.float32)
