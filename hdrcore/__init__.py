@@ -12,28 +12,38 @@ from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, O
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
     from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, helical_beam, parallel_beam, tilted_axis_beam
+    from hdrcore.io.meshes import read_mesh
     from hdrcore.layouts.stitching import stitch
     from hdrcore.pipeline.reconstruct import reconstruct
     from hdrcore.pipeline.result import Result
     from hdrcore.preprocess.axis import find_axis
     from hdrcore.projection.matrix import projection_matrix
+    from hdrcore.projection.mesh import project_contours, project_mesh
     from hdrcore.projection.siddon import backproject, project, projection_operator
     from hdrcore.reconstruction.algebraic import art, cgls, sart
     from hdrcore.reconstruction.fdk import fdk
     from hdrcore.reconstruction.iteration import Iteration
+    from hdrcore.surface.extract import extract_surface
+    from hdrcore.surface.mesh import Mesh, Pose
+    from hdrcore.surface.register import register
 
 _HOMES = {
     "fusion.arrays": ["fuse"],
     "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "helical_beam", "parallel_beam", "tilted_axis_beam"],
+    "io.meshes": ["read_mesh"],
     "layouts.stitching": ["stitch"],
     "pipeline.reconstruct": ["reconstruct"],
     "pipeline.result": ["Result"],
     "preprocess.axis": ["find_axis"],
     "projection.matrix": ["projection_matrix"],
+    "projection.mesh": ["project_contours", "project_mesh"],
     "projection.siddon": ["backproject", "project", "projection_operator"],
     "reconstruction.algebraic": ["art", "cgls", "sart"],
     "reconstruction.fdk": ["fdk"],
     "reconstruction.iteration": ["Iteration"],
+    "surface.extract": ["extract_surface"],
+    "surface.mesh": ["Mesh", "Pose"],
+    "surface.register": ["register"],
 }
 
 __all__ = [
@@ -44,7 +54,9 @@ __all__ = [
     "HdrcoreError",
     "InputError",
     "Iteration",
+    "Mesh",
     "OutputError",
+    "Pose",
     "Result",
     "TooLargeError",
     "__version__",
@@ -52,6 +64,7 @@ __all__ = [
     "backproject",
     "cgls",
     "cone_beam",
+    "extract_surface",
     "fan_beam",
     "fdk",
     "find_axis",
@@ -59,9 +72,13 @@ __all__ = [
     "helical_beam",
     "parallel_beam",
     "project",
+    "project_contours",
+    "project_mesh",
     "projection_matrix",
     "projection_operator",
+    "read_mesh",
     "reconstruct",
+    "register",
     "sart",
     "stitch",
     "tilted_axis_beam",

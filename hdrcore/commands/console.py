@@ -45,12 +45,12 @@ def working(threads: int | None) -> Iterator[Workers]:
             bar.close()
 
 
-def conclude(report: dict[str, Any], out: Path) -> None:
+def conclude(report: dict[str, Any], out: Path, name: str = "report.json") -> None:
     """Show a report's warnings and scores, and what was written."""
     warn(report.get("warnings", []))
     if "scores" in report:
         print(tabulate(report["scores"]))
-    print(f"Wrote {out}: {', '.join(report['files'])}, report.json")
+    print(f"Wrote {out}: {', '.join(report['files'])}, {name}")
 
 
 def tabulate(rows: dict[str, dict[str, float]], form: str = "{:g}") -> str:

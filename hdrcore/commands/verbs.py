@@ -6,7 +6,7 @@ from pathlib import Path
 from hdrcore.commands.console import conclude, outline, tabulate, warn, working
 from hdrcore.errors import check_choice
 
-__all__ = ["demo", "fuse", "info", "plan", "reconstruct", "simulate", "stitch"]
+__all__ = ["calibrate", "demo", "fuse", "info", "mesh", "plan", "reconstruct", "simulate", "stitch"]
 
 
 def reconstruct(
@@ -18,6 +18,8 @@ def reconstruct(
     voxel: float | None = None,
     bin: int = 1,
     fusion: str = "curve",
+    hardening: str = "monotone",
+    calibration: Path | None = None,
     filter: str | None = None,
     iterations: int | None = None,
     stop: str | None = None,
@@ -36,6 +38,8 @@ def reconstruct(
         voxel: In mm. By default, pixel / magnification.
         bin: Average so many pixels each way first.
         fusion: How exposures are joined: curve, gray or log.
+        hardening: The curve that a CAD model calibrates: monotone, polynomial, or none to correct nothing.
+        calibration: A calibration.json to apply, in place of the scan's own.
         filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
         iterations: Run exactly so many. By default the method stops by itself.
         stop: The rule by which it stops: residual (default) or deviation.
@@ -91,6 +95,61 @@ def stitch(
     conclude(report, out)
 
 
+def calibrate(
+    scan: Path, *, out: Path, hardening: str = "monotone", threads: int | None = None, overwrite: bool = False
+) -> None:
+    """Calibrate beam hardening from a part's CAD model or material, for the next parts of a series.
+
+    Args:
+        scan: A scan file with a [part] table, or its folder.
+        out: The folder for calibration.json and its plot.
+        hardening: The curve: monotone or polynomial.
+        threads: By default, all CPUs.
+        overwrite: Replace an earlier calibration.
+    """
+    from hdrcore.pipeline.calibrate import calibrate
+    from hdrcore.pipeline.settings import Settings
+
+    with working(threads) as workers:
+        report = calibrate(scan, out, Settings(hardening=hardening), overwrite, workers)
+    curves = report["fits"]["hardening"]["curves"]
+    print(
+        tabulate({f"curve {k + 1}": {key: v for key, v in c.items() if type(v) is float} for k, c in enumerate(curves)})
+    )
+    conclude(report, out)
+
+
+def mesh(
+    volume: Path,
+    *,
+    out: Path,
+    threshold: float | None = None,
+    cad: Path | None = None,
+    cad_unit: str = "mm",
+    threads: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Extract a volume's surface as STL, draw it, list its voids, and compare it with a CAD model.
+
+    Args:
+        volume: A volume.tif, or the folder that reconstruct wrote.
+        out: The folder for the results.
+        threshold: In 1/mm. By default, half-way between air and material.
+        cad: An STL, OBJ or PLY file, roughly in place. By default, the one that the reconstruction used.
+        cad_unit: Of that file: mm, um, cm, m or inch.
+        threads: By default, all CPUs.
+        overwrite: Replace earlier results.
+    """
+    from hdrcore.pipeline.measure import measure_file
+
+    with working(threads) as workers:
+        report = measure_file(volume, out, threshold, cad, cad_unit, overwrite, workers)
+    print(f"Threshold {report['settings']['threshold']:.4g} /mm; {len(report['fits']['voids'])} voids")
+    if "deviation" in report["fits"]:
+        print(tabulate({"deviation, mm": report["fits"]["deviation"]}, "{:.3f}"))
+    conclude(report, out, "mesh.json")
+
+
 def info(scan: Path, *, json: bool = False) -> None:
     """Show a scan as hdrcore understands it, after checking its files.
 
@@ -117,25 +176,27 @@ def simulate(
     views: int | None = None,
     size: int | None = None,
     seed: int = 0,
+    material: str | None = None,
     threads: int | None = None,
     overwrite: bool = False,
 ) -> None:
     """Simulate a scan, and write it as a scanner would, with its scan file.
 
     Args:
-        case: casting, mounted or multiscan.
+        case: casting, mounted, multiscan, blade, head; or an STL, OBJ or PLY file.
         out: The folder for the scan.
         kv: Tube voltages, such as 60,80,100.
         views: The number of views.
         size: The detector's columns.
         seed: Of the noise.
+        material: Of a mesh; by default Al.
         threads: By default, all CPUs.
         overwrite: Replace an earlier scan.
     """
     from hdrcore import demos
 
     with working(threads) as workers:
-        path = demos.simulate(case, out, demos.Options(kv, views, size, seed), overwrite, workers)
+        path = demos.simulate(case, out, demos.Options(kv, views, size, seed, material), overwrite, workers)
     print(f"Wrote {path}")
 
 
@@ -151,7 +212,7 @@ def demo(
     """Simulate a difficult scan, reconstruct it from its files, and draw the result beside the alternatives.
 
     Args:
-        case: casting, mounted or multiscan.
+        case: casting, mounted, multiscan, blade or head.
         out: The folder for the scan and the results.
         views: The number of views.
         size: The detector's columns.

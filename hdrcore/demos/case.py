@@ -21,6 +21,7 @@ class Options:
     views: int | None = None
     size: int | None = None
     seed: int = 0
+    material: str | None = None
 
     def __post_init__(self) -> None:
         for name, least, most in (("views", 8, 100_000), ("size", 32, 16_384), ("seed", 0, 2**63)):

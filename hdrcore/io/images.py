@@ -13,7 +13,7 @@ from hdrcore.io.text import reason
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
     """Turn whatever a decoder makes of a damaged file into an error that names the file."""
     try:
         yield
@@ -31,7 +31,7 @@ class ImageFile:
         self._offset: int | None = None  # where the pixels start, if they lie uncompressed and in order
         self._pages: list[int] = []
         self._planar = self._fortran = False
-        with _reading(path):
+        with reading(path):
             shape, dtype = {".npy": self._open_npy, ".png": self._open_png}.get(path.suffix.lower(), self._open_tiff)()
         self.dtype = np.dtype(dtype)
         if self.dtype.kind not in "uif" or len(shape) != 3 or 0 in shape:
@@ -43,7 +43,7 @@ class ImageFile:
     def read(self, index: int) -> np.ndarray:
         """Return one image."""
         _, rows, columns = self.shape
-        with _reading(self.path):
+        with reading(self.path):
             if self._fortran:
                 return np.array(np.load(self.path, mmap_mode="r").reshape(self.shape)[index])
             if self._offset is not None:

@@ -40,11 +40,11 @@ def staged(out: Path, names: Iterable[str], overwrite: bool, inputs: Iterable[Pa
         raise OutputError(f"{out}: cannot be written: {reason(error)}") from error
 
 
-def write_report(folder: Path, report: dict[str, Any]) -> dict[str, Any]:
+def write_report(folder: Path, report: dict[str, Any], name: str = REPORT) -> dict[str, Any]:
     """Write `report.json` with its format and a list of the files beside it, and return what it holds."""
-    files = sorted(path.name for path in folder.iterdir() if path.name[0] != "." and path.name != REPORT)
+    files = sorted(path.name for path in folder.iterdir() if path.name[0] != "." and path.name != name)
     report = {"format": REPORT_FORMAT, **report, "files": files}
-    (folder / REPORT).write_text(json.dumps(report, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    (folder / name).write_text(json.dumps(report, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     return report
 
 

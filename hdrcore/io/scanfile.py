@@ -121,6 +121,8 @@ class PartTable(Table):
     """`[part]`."""
 
     cad: Text | None = None
+    cad_unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
+    calibration: Text | None = None
     material: Text | None = None
     attenuation: Positive | None = None
 

@@ -90,7 +90,8 @@ def _strips(scan: Scan, settings: Settings, workers: Workers, record: Record) ->
     scanner, strips = scan.geometry(np.zeros(1)), []
     gain: np.ndarray | float = 1.0
     for shift, members in sorted(
-        groups.items(), key=lambda item: (all(not isinstance(scan.exposures[k].flat, np.ndarray) for k in item[1]), -abs(item[0]))
+        groups.items(),
+        key=lambda item: (all(not isinstance(scan.exposures[k].flat, np.ndarray) for k in item[1]), -abs(item[0])),
     ):
         name = f"the strip at table_shift = {shift:g} mm"
         own = [replace(scan.exposures[k], max_line_integral=None) for k in members]

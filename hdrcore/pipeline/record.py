@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hdrcore._version import __version__
-from hdrcore.io.output import write_report
+from hdrcore.io.output import REPORT, write_report
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Record:
         yield
         self.timings[stage] = round(self.timings.get(stage, 0) + time.perf_counter() - start, 3)
 
-    def report(self, folder: Path | None = None, **more: Any) -> dict[str, Any]:
+    def report(self, folder: Path | None = None, filename: str = REPORT, **more: Any) -> dict[str, Any]:
         """Return the report; with a `folder`, write it and the other files there."""
         if folder:
             with self.timed("write"):
@@ -42,4 +42,4 @@ class Record:
                     write(folder / name)
         names = ("geometry", "settings", "fits", "warnings", "timings")
         report = {**{name: getattr(self, name) for name in names}, **more, "version": __version__}
-        return write_report(folder, report) if folder else report
+        return write_report(folder, report, filename) if folder else report

@@ -8,8 +8,11 @@ from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.links import METHODS as FUSIONS
 from hdrcore.geometry import Grid
 from hdrcore.geometry.checks import sizes
+from hdrcore.hardening.response import MODELS
 from hdrcore.reconstruction.filtering import WINDOWS
 from hdrcore.reconstruction.iteration import Stopping
+
+CORRECTIONS = ("bad_pixels", "rings", "flux_drift", "sense", "shifts", "tube_drift")
 
 # The settings that only some methods take.
 _OWN = {
@@ -29,17 +32,25 @@ class Settings:
     voxel: float | None = None
     bin: int = 1
     fusion: str = "curve"
+    hardening: str = "monotone"
     filter: str | None = None
     iterations: int | None = None
     stop: str | None = None
     relaxation: float | None = None
     find_mounts: bool = False
+    skip: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, _OWN)
         check_choice("fusion method", self.fusion, FUSIONS)
+        check_choice("hardening curve", self.hardening, (*MODELS, "none"))
         check_choice("filter", self.filter or "ramp", WINDOWS)
         Grid((1, 1, 1) if self.shape is None else self.shape, 1 if self.voxel is None else self.voxel)
+        object.__setattr__(
+            self, "skip", tuple(n.replace("-", "_") for n in ([self.skip] if isinstance(self.skip, str) else self.skip))
+        )
+        for name in self.skip:
+            check_choice("correction", name, (*CORRECTIONS, "all"))
         sizes("bin", self.bin)
         Stopping(self.iterations, self.stop or "residual")
         for name in set().union(*_OWN.values()) - _OWN[self.method]:
@@ -51,6 +62,10 @@ class Settings:
     def among(cls, arguments: dict[str, Any]) -> "Settings":
         """Pick the settings out of a function's arguments."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def corrects(self, name: str) -> bool:
+        """Whether one of `CORRECTIONS` is to be made."""
+        return not {name, "all"} & set(self.skip)
 
     def grid(self, default: Grid) -> Grid:
         """Return the grid: `default`, with the shape that was asked for."""

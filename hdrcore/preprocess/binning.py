@@ -11,12 +11,13 @@ class Binned(Stream):
 
     def __init__(self, stream: Stream, factor: int) -> None:
         views, rows, columns = stream.shape
-        self._stream, self._block = stream, (min(factor, rows), min(factor, columns))
+        self.source, self.factor = stream, factor
+        self._block = (min(factor, rows), min(factor, columns))
         self.shape = (views, rows // self._block[0], columns // self._block[1])
 
     def read(self, view: int) -> Frame:
         frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
-        bin_frame(*self._stream.read(view), *self._block, *frame)
+        bin_frame(*self.source.read(view), *self._block, *frame)
         return frame
 
 

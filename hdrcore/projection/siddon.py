@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.jit import siddon
 from hdrcore.jit.siddon_columns import PAD, adjoint_columns, forward_columns
+from hdrcore.jit.siddon_slice import adjoint_slice, copy_tiles, forward_slice
 from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
 from hdrcore.memory import require
 from hdrcore.stream import finite, shaped
@@ -41,6 +42,7 @@ class Projector:
         self.rays, self.behind = ray_table(geometry, grid)
         path = path or available_paths()[0]
         self._lanes = LANES[path] if path in LANES and self._columns_suit() else None
+        self.sliced = self._is_slice()
         nz, ny, nx = grid.shape
         self._pad = PAD if self._lanes else 0
         self.shape = (ny, nx, -(-nz // 16) * 16 + 2 * PAD if self._lanes else nz)
@@ -77,9 +79,13 @@ class Projector:
         rays = np.ascontiguousarray(self.rays[views])
         out = np.empty((len(rays), *self.geometry.detector), np.float32)
 
+        tiles = self.tiled(packed) if self.sliced else None
+
         def run(block: range) -> None:
             part = slice(block.start, block.stop)
-            if self._lanes:
+            if tiles is not None:
+                forward_slice(tiles, rays[part], out[part])
+            elif self._lanes:
                 forward_columns(packed.reshape(-1), rays[part], self.behind, self.layout, out[part], self._lanes)
             else:
                 siddon.forward(self.flat(packed), rays[part], self.behind, self.layout, out[part])
@@ -89,9 +95,18 @@ class Projector:
         return out
 
     def adjoint(self, values: np.ndarray, views: Views = slice(None), stage: str | None = None) -> np.ndarray:
-        """Return the back-projection of some views. Each thread fills its own strips of the volume."""
-        rays, packed = np.ascontiguousarray(self.rays[views]), self.zeros()
-        values = np.ascontiguousarray(values, np.float32)
+        """Return the back-projection of some views. Each thread fills its own strips, or its own slice."""
+        rays, values = np.ascontiguousarray(self.rays[views]), np.ascontiguousarray(values, np.float32)
+
+        def run_slice(block: range) -> np.ndarray:
+            adjoint_slice(values[block.start : block.stop], rays[block.start : block.stop], tiles := self.tiled())
+            return tiles
+
+        if self.sliced:
+            return self.untiled(
+                self.workers.map(run_slice, blocks(len(rays), -(-len(rays) // self.workers.threads)), stage)
+            )
+        packed = self.zeros()
 
         def run(strip: range) -> None:
             layout = self.layout.copy()
@@ -106,6 +121,30 @@ class Projector:
         rounds = max(1, min(round(packed.nbytes / _STRIP_BYTES / threads), height // (32 * threads)))
         self.workers.map(run, blocks(height, math.ceil(height / (rounds * threads))), stage)
         return packed
+
+    def tiled(self, packed: np.ndarray | None = None) -> np.ndarray:
+        """Return a slice, by default an empty one, in the tiles of the slice kernels."""
+        tiles = aligned_zeros((-(-self.shape[0] // 4), -(-self.shape[1] // 4), 4, 4))
+        if packed is not None:
+            copy_tiles(packed.reshape(self.shape[:2]), tiles, False)
+        return tiles
+
+    def untiled(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Return the sum of some tiled slices."""
+        packed = self.zeros()
+        for tiles in parts:
+            copy_tiles(packed.reshape(self.shape[:2]), tiles, True)
+        return packed
+
+    def _is_slice(self) -> bool:
+        """Whether all rays run within the grid's only slice, from outside it."""
+        rays, (nz, ny, nx) = self.rays, self.grid.shape
+        if nz > 1 or self.geometry.detector[0] > 1 or np.abs(rays[:, [2, 3, 5], 2]).max() > 1e-12:
+            return False
+        corners = np.array([[x, y] for x in (0, nx) for y in (0, ny)]) - rays[:, :1, :2]
+        ends = rays[:, 3:4, :2] + np.array([[0], [self.geometry.detector[1] - 1]]) * rays[:, 5:6, :2]
+        ahead = self.geometry.parallel or (corners @ ends.transpose(0, 2, 1) > 0).all()
+        return bool(ahead and (np.abs(rays[:, 0, 2] - 0.5) < 0.499).all())
 
     def _columns_suit(self) -> bool:
         """Whether the detector is upright, and its rays as flat and as dense as the column kernels need."""

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from hdrcore.errors import InputError, check_choice
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.jit.art import relax
-from hdrcore.jit.art_slice import relax_slice
-from hdrcore.jit.simd import aligned_zeros
-from hdrcore.projection.siddon import Projector
+from hdrcore.jit.siddon_slice import relax_slice
 from hdrcore.reconstruction.iteration import Bounds, Monitor, Problem, Stopping, spread_order, squared, subsets
 from hdrcore.stream import ArrayStream
 from hdrcore.threads import Progress, Workers, blocks
@@ -145,33 +143,14 @@ def art_steps(
     limits = np.array([*problem.limits(bounds), 0.02 * max(projector.grid.shape)], np.float32)
     runs = blocks(count, math.ceil(3e7 / problem.x.size))  # Returning now and then lets Ctrl-C through.
     parts = [(problem.values, steps, views[run.start : run.stop], limits) for run in runs]
-    while not _is_slice(projector):
+    while not projector.sliced:
         volume = projector.flat(problem.x)
         yield sum(relax(volume, projector.rays, projector.behind, projector.layout, *part) for part in parts)
-    image = problem.x[:, :, 0]
-    tiles, inside = _tiled(image), _tiled(np.ones_like(image))
+    tiles, inside = projector.tiled(problem.x), projector.tiled(np.ones_like(problem.x))
     while True:
         squares = sum(relax_slice(tiles, inside, projector.rays, *part) for part in parts)
-        image[...] = tiles.transpose(0, 2, 1, 3).reshape(4 * len(tiles), -1)[: len(image), : image.shape[1]]
+        problem.x = projector.untiled([tiles])
         yield squares
-
-
-def _is_slice(projector: Projector) -> bool:
-    """Whether all rays run within the grid's only slice, from outside it."""
-    rays, (nz, ny, nx) = projector.rays, projector.grid.shape
-    if nz > 1 or projector.geometry.detector[0] > 1 or np.abs(rays[:, [2, 3, 5], 2]).max() > 1e-12:
-        return False
-    corners = np.array([[x, y] for x in (0, nx) for y in (0, ny)]) - rays[:, :1, :2]
-    ends = rays[:, 3:4, :2] + np.array([[0], [projector.geometry.detector[1] - 1]]) * rays[:, 5:6, :2]
-    ahead = projector.geometry.parallel or (corners @ ends.transpose(0, 2, 1) > 0).all()
-    return bool(ahead and (np.abs(rays[:, 0, 2] - 0.5) < 0.499).all())
-
-
-def _tiled(image: np.ndarray) -> np.ndarray:
-    padded = np.pad(image, [(0, -size % 4) for size in image.shape])
-    tiles = aligned_zeros((len(padded) // 4, padded.shape[1] // 4, 4, 4))
-    tiles[...] = padded.reshape(len(tiles), 4, -1, 4).transpose(0, 2, 1, 3)
-    return tiles
 
 
 def sart_steps(problem: Problem, relaxation: float = 1.0, bounds: Bounds = (0, None)) -> Iterator[float]:

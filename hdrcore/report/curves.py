@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from hdrcore.hardening.response import Response, Scatter
 from hdrcore.report.canvas import figure
 
 
@@ -15,3 +18,24 @@ def convergence_figure(path: Path, curves: Mapping[str, Sequence[float]], title:
             wide = len(values) > 0 and 0 < 10 * min(values) < max(values)
             axes.set(xlabel="iteration", ylabel=name, yscale="log" if wide else "linear")
             axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def calibration_figure(path: Path, responses: Sequence[Response], scatters: Sequence[Scatter]) -> None:
+    """Draw each response over the rays that it was fitted to, and their residuals."""
+    with figure(path, 12 if scatters else 7, 5) as drawn:
+        axes, *residuals = drawn.subplots(1, 2 if scatters else 1, squeeze=False)[0]
+        for k, response in enumerate(responses):
+            colour, at = f"C{k % 10}", np.linspace(0, response.usable, 200)
+            if scatters:
+                x, y = scatters[k]
+                axes.plot(x, y, ",", color=colour, alpha=0.3)
+                within = x <= response.usable
+                residuals[0].plot(x[within], (y - response.curve(x))[within], ",", color=colour, alpha=0.5)
+                residuals[0].set(xlabel="thickness (mm)", ylabel="measured less fitted")
+            label = f"{response.kv:g} kV, " if response.kv else ""
+            label += f"usable to {response.usable:.3g} mm"
+            label += "" if response.r_squared is None else f", R\u00b2 = {response.r_squared:.4f}"
+            axes.plot(at, response.curve(at), color="k", linewidth=0.7)
+            axes.axvline(response.usable, color=colour, linestyle=":", label=label)
+        axes.set(xlabel="thickness (mm)", ylabel="measured line integral", title="Beam hardening")
+        axes.legend(loc="lower right")

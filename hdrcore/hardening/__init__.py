@@ -1,0 +1,1 @@
+"""Undoing beam hardening in parts of one material."""

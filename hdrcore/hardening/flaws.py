@@ -1,0 +1,77 @@
+"""What a rough reconstruction tells a calibration: voids that the model lacks, the shape itself, or drift."""
+
+import numpy as np
+from scipy import ndimage
+
+from hdrcore.geometry import Geometry, Grid
+from hdrcore.hardening.calibration import Linearised
+from hdrcore.hardening.response import Response
+from hdrcore.preprocess.survey import Survey
+from hdrcore.projection.mesh import voxelise
+from hdrcore.projection.siddon import project
+from hdrcore.reconstruction.fdk import fdk_stream
+from hdrcore.surface.extract import find_levels
+from hdrcore.surface.mesh import Mesh
+from hdrcore.threads import Workers
+
+
+def missing_thickness(model: Mesh, seen: Survey, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
+    """Return how much of the model's thickness along `rays` lies in voids, by a rough reconstruction of `seen`."""
+    grid, quiet = seen.geometry.default_grid(), Workers(workers.threads)
+    volume = fdk_stream(Linearised(seen.rays.stream, response, 1.0), seen.geometry, grid, "shepp-logan", quiet)
+    solid = ndimage.minimum_filter(voxelise(model, grid, quiet) > 0.99, 3) & _in_every_view(seen.geometry, grid)
+    if not solid.any():
+        return np.zeros(rays.shape, np.float32)
+    sound = np.quantile(volume[solid], 0.8)
+    hollow = solid & (ndimage.gaussian_filter(volume, 0.6) < 0.5 * sound)
+    if not hollow.any():
+        return np.zeros(rays.shape, np.float32)
+    # The edge lies half-way between the void and the material around it, whatever hardening is left.
+    rim = solid & ndimage.maximum_filter(hollow, 7) & ~ndimage.maximum_filter(hollow, 5)
+    around = np.median(volume[rim]) if rim.any() else sound
+    within = np.median(volume[core]) if (core := ndimage.minimum_filter(hollow, 5)).any() else 0.0
+    share = np.clip(0.5 + 1.5 * (0.5 - (volume - within) / max(around - within, 1e-6)), 0, 1)
+    return project(share * (solid & ndimage.maximum_filter(hollow, 3)), rays, grid, threads=workers.threads)
+
+
+def own_thickness(seen: Survey, rays: Geometry, workers: Workers) -> np.ndarray | None:
+    """Return the thickness along `rays` of the material that nearly linear data show; None if it leaves the field.
+
+    It is NaN for the rays that pass where FDK cannot be trusted.
+    """
+    if np.quantile(seen.values[:, :, [0, -1]], 0.9) > 0.05 * seen.values.max():
+        return None
+    grid = seen.geometry.default_grid()
+    volume = fdk_stream(*seen.rays, grid, "shepp-logan", Workers(workers.threads))
+    air, material = find_levels(volume)
+    share = np.clip(0.5 + 1.5 * ((volume - air) / (material - air) - 0.5), 0, 1)
+    doubtful = np.abs(grid.coordinates()[0] - grid.centre[2]) > 0.35 * grid.shape[0] * grid.voxel
+    thickness, doubt = (
+        project(image, rays, grid, threads=workers.threads) for image in (share, np.broadcast_to(doubtful, grid.shape))
+    )
+    return np.where(doubt > 0, np.nan, thickness)
+
+
+def drift(seen: Survey, response: Response, workers: Workers) -> float:
+    """Return the factor on a stored response at which the material reconstructs to its calibrated value.
+
+    A tube that runs a little harder or softer than on the day of the calibration scales the line integrals.
+    """
+    grid, factor = seen.geometry.default_grid(), 1.0
+    for _ in range(3):
+        stream = Linearised(seen.rays.stream, response.scaled(factor), 1.0)
+        volume = fdk_stream(stream, seen.geometry, grid, "shepp-logan", Workers(workers.threads))
+        core = ndimage.minimum_filter(volume > 0.5, 7) & _in_every_view(seen.geometry, grid)
+        if np.count_nonzero(core) < 200:
+            return 1.0
+        factor *= float(np.median(volume[core])) ** 0.6
+    return factor
+
+
+def _in_every_view(geometry: Geometry, grid: Grid) -> np.ndarray:
+    """Return the voxels that FDK can be trusted in."""
+    z, y, x = grid.coordinates()
+    radius = np.hypot(x, y)
+    reach = 0 if geometry.parallel else radius / np.linalg.norm(geometry.source[0])
+    height = (grid.shape[0] / 2 * (1 - reach) - 1) * grid.voxel if grid.shape[0] > 1 else np.inf
+    return (np.abs(z - grid.centre[2]) <= height) & (radius < (grid.shape[1] / 2 - 2) * grid.voxel)

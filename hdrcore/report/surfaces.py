@@ -1,0 +1,77 @@
+"""Shaded pictures of meshes, drawn without a GPU or a display."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdrcore.jit.raster import NEAREST, rasterise
+from hdrcore.report.canvas import figure
+from hdrcore.surface.mesh import Mesh, area_vectors, incidence, unit
+
+METAL, CUT, UNSEEN = (0.72, 0.76, 0.82), (0.9, 0.45, 0.25), (0.6, 0.3, 0.7)
+
+_SIZE = 700
+
+
+def shaded(mesh: Mesh, colours: Any, azimuth: float, elevation: float) -> np.ndarray:
+    """Return an RGB picture of a mesh with `[vertex, rgb]` colours. At azimuth 0 the eye is where the source is."""
+    a, e = np.radians([azimuth, elevation])
+    toward = np.array([np.sin(a) * np.cos(e), -np.cos(a) * np.cos(e), np.sin(e)])
+    right = np.array([np.cos(a), np.sin(a), 0])
+    up = np.cross(toward, right)
+    points = mesh.vertices @ np.array([right, -up, -toward]).T
+    points -= (points.min(axis=0) + points.max(axis=0)) / 2
+    points = points * (0.94 * _SIZE / np.ptp(points[:, :2], axis=0).max()) + _SIZE / 2
+    areas = area_vectors(mesh.vertices, mesh.faces)
+    flat, smooth = unit(areas)[:, None], unit(incidence(mesh.faces, len(points)) @ areas)[mesh.faces]
+    normals = np.where(np.sum(flat * smooth, axis=2, keepdims=True) > 0.8, smooth, flat)  # Creases stay sharp.
+    light = (
+        0.22 + 0.3 * np.maximum(normals @ toward, 0) + 0.55 * np.maximum(normals @ unit(toward + up - 0.7 * right), 0)
+    )
+    image = np.ones((_SIZE, _SIZE, 4))
+    image[:, :, 0] = np.inf
+    rasterise(points, mesh.faces, NEAREST, np.broadcast_to(colours, points.shape)[mesh.faces] * light[..., None], image)
+    return np.clip(image[:, :, 1:], 0, 1)
+
+
+def surface_figure(path: Path, panels: Sequence[tuple[str, Mesh, Any, float, float]]) -> None:
+    """Draw titled meshes side by side, each with its colours, azimuth and elevation."""
+    with figure(path, 6 * len(panels), 6.3) as drawn:
+        for axes, (title, *view) in zip(drawn.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+            axes.imshow(shaded(*view))  # type: ignore[arg-type]
+            axes.set_title(title)
+            axes.set_axis_off()
+
+
+def deviation_colours(deviations: np.ndarray, limit: float) -> np.ndarray:
+    """Return blue for too little material, red for too much, and gray for NaN."""
+    from matplotlib import colormaps
+
+    return colormaps["coolwarm"].with_extremes(bad="0.35")(0.5 + deviations / (2 * limit))[:, :3]
+
+
+def deviation_figure(
+    path: Path, surface: Mesh, deviations: np.ndarray, limit: float, figures: dict[str, float]
+) -> None:
+    """Draw a surface coloured by its deviation, from above, from below and opened, with a histogram."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    colours, y = deviation_colours(deviations, limit), surface.vertices[:, 1]
+    behind = Mesh(surface.vertices, surface.faces[y[surface.faces].max(axis=1) >= (y.min() + y.max()) / 2])
+    views = {"from above": (surface, 30, 35), "from below": (surface, 210, -35), "front half removed": (behind, 15, 25)}
+    with figure(path, 12, 10) as drawn:
+        *panels, plot = drawn.subplots(2, 2).ravel()
+        for axes, (title, (mesh, azimuth, elevation)) in zip(panels, views.items(), strict=True):
+            axes.imshow(shaded(mesh, colours, azimuth, elevation))
+            axes.set_title(title)
+            axes.set_axis_off()
+        plot.hist(np.clip(deviations[np.isfinite(deviations)], -limit, limit), 81, (-limit, limit), color="0.4")
+        plot.set(xlabel="deviation (mm)", yticks=[])
+        plot.text(
+            0.02, 0.98, "\n".join(f"{k}: {v:.3f}" for k, v in figures.items()), transform=plot.transAxes, va="top"
+        )
+        bar = ScalarMappable(Normalize(-limit, limit), "coolwarm")
+        drawn.colorbar(bar, ax=[*panels, plot], shrink=0.6, label="mm beyond the CAD surface (dark gray: not measured)")

@@ -1,0 +1,51 @@
+"""Meshes as phantoms, and simple meshes to build them from."""
+
+import numpy as np
+
+from hdrcore.errors import InputError
+from hdrcore.geometry import Geometry, Grid
+from hdrcore.projection.mesh import path_lengths, voxelise
+from hdrcore.simulate.solids import BOX, CYLINDER, Material, Phantom, Solid
+from hdrcore.surface.mesh import Mesh, cavity
+from hdrcore.threads import Workers
+
+
+class MeshPhantom(Phantom):
+    """A closed mesh of one material, for use wherever a `Phantom` is."""
+
+    def __init__(self, mesh: Mesh, material: Material) -> None:
+        if not mesh.closed:
+            raise InputError("the mesh is not closed; read_mesh mends what can be mended")
+        self.mesh, self.materials = mesh, (material,)
+
+    def shifted(self, by: tuple[float, float, float]) -> "MeshPhantom":  # type: ignore[override]
+        return MeshPhantom(self.mesh.moved(shift=by), self.materials[0])
+
+    def path_lengths(self, geometry: Geometry, view: int) -> np.ndarray:
+        return path_lengths(self.mesh, geometry[view], Workers())
+
+    def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:
+        return self._values(kev)[0] * voxelise(self.mesh, grid, Workers(), oversample)
+
+
+def solid_mesh(solid: Solid) -> Mesh:
+    """Return an analytic solid as a mesh; a hole as a cavity."""
+    from trimesh import creation
+
+    if solid.kind == BOX:
+        made = creation.box((2, 2, 2))
+    else:
+        made = creation.cylinder(1, 2, 96) if solid.kind == CYLINDER else creation.icosphere(4)
+    mesh = Mesh(made.vertices, made.faces).moved(np.linalg.inv(solid.frame()[:, :3]), solid.centre)
+    return cavity(mesh) if solid.material is None else mesh
+
+
+def slab(upper: np.ndarray, lower: np.ndarray, height: float) -> Mesh:
+    """Return the prism, `height` tall, between two `[point, xy]` curves that run from left to right."""
+    loop = np.concatenate([lower, upper[::-1]])
+    count, k = len(loop), np.arange(len(lower) - 1)
+    a, b, facing = np.arange(count), np.roll(np.arange(count), -1), count - 1 - k
+    lid = np.concatenate([np.column_stack([k, k + 1, facing - 1]), np.column_stack([k, facing - 1, facing])])
+    sides = [np.column_stack([a, b, b + count]), np.column_stack([a, b + count, a + count])]
+    vertices = np.concatenate([np.pad(loop, [(0, 0), (0, 1)], constant_values=z) for z in (-height / 2, height / 2)])
+    return Mesh(vertices, np.concatenate([lid[:, ::-1], lid + count, *sides]))

@@ -1,0 +1,1 @@
+"""Meshes: reading, extracting, placing and comparing them."""

@@ -1,0 +1,70 @@
+"""From a volume to the surface of its material."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from hdrcore.errors import DataError
+from hdrcore.geometry import Grid
+from hdrcore.projection.siddon import as_volume
+from hdrcore.surface.mesh import Mesh
+
+
+class Levels(NamedTuple):
+    """The values of air and of material in a volume."""
+
+    air: float
+    material: float
+
+    @property
+    def threshold(self) -> float:
+        """The value half-way between, at which a blurred edge lies where the sharp one would."""
+        return (self.air + self.material) / 2
+
+
+def find_levels(volume: np.ndarray) -> Levels:
+    """Return the medians of air and material, near the surface but clear of its blur."""
+    from skimage.filters import threshold_otsu
+
+    slabs = (
+        [volume] if volume.size < 1e7 else [volume[z : z + 12] for z in range(0, len(volume), len(volume) // 6 + 12)]
+    )
+    values = np.concatenate([slab.ravel() for slab in slabs])
+    top = np.quantile(values[:: 1 + len(values) // 2_000_000], 0.9999)
+    if not top > values.min():
+        raise DataError("the volume is uniform, so it has no surface")
+    rough = threshold_otsu(np.minimum(values, top))
+    sides: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
+    for slab in slabs:
+        for side, mask in zip(sides, (slab <= rough, slab > rough), strict=True):
+            near, far = (ndimage.minimum_filter(mask, size) for size in (5, 11))
+            side.append(
+                slab[next((shell for shell in (near & ~far, near) if shell.sum() > 0.05 * (mask & ~far).sum()), mask)]
+            )
+    return Levels(*(float(np.median(np.concatenate(side))) for side in sides))
+
+
+def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = None) -> Mesh:
+    """Return the closed surface at which a `[z, y, x]` volume crosses `threshold`, to a fraction of a voxel.
+
+    By default the threshold lies half-way between air and material. Where material meets the grid's border,
+    the surface is closed there.
+    """
+    from skimage.measure import marching_cubes
+
+    values = as_volume(volume, grid)
+    threshold = find_levels(values).threshold if threshold is None else threshold
+    if not (values > threshold).any():
+        raise DataError(f"no voxel lies above the threshold of {threshold:g}; the largest is {values.max():g}")
+    field = np.pad(values, 1, mode="edge") - np.float32(threshold)
+    # A value at the threshold would put several vertices on one point, and files would then weld them wrongly.
+    least = np.float32(0.004 * np.median(field[field > 0]))
+    np.copyto(field, np.where(field > 0, least, -least), where=np.abs(field) < least)
+    for axis in range(3):
+        for end in (0, -1):
+            border = np.moveaxis(field, axis, 0)[end]
+            border[...] = -np.abs(border)
+    vertices, faces, *_ = marching_cubes(field, 0)
+    return Mesh(grid.origin + (vertices[:, ::-1].astype(np.float64) - 1) * grid.voxel, faces)
