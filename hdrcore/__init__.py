@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hdrcore.projection.mesh import project_contours, project_mesh
     from hdrcore.projection.siddon import backproject, project, projection_operator
     from hdrcore.reconstruction.algebraic import art, cgls, sart
+    from hdrcore.reconstruction.bayes import bayes
     from hdrcore.reconstruction.fdk import fdk
     from hdrcore.reconstruction.iteration import Iteration
     from hdrcore.surface.extract import extract_surface
@@ -39,6 +40,7 @@ _HOMES = {
     "projection.mesh": ["project_contours", "project_mesh"],
     "projection.siddon": ["backproject", "project", "projection_operator"],
     "reconstruction.algebraic": ["art", "cgls", "sart"],
+    "reconstruction.bayes": ["bayes"],
     "reconstruction.fdk": ["fdk"],
     "reconstruction.iteration": ["Iteration"],
     "surface.extract": ["extract_surface"],
@@ -62,6 +64,7 @@ __all__ = [
     "__version__",
     "art",
     "backproject",
+    "bayes",
     "cgls",
     "cone_beam",
     "extract_surface",

@@ -37,7 +37,7 @@ def add_strip(
 def bin_frame(
     values: np.ndarray, weights: np.ndarray, down: int, across: int, out: np.ndarray, out_weights: np.ndarray
 ) -> None:
-    """Average blocks of pixels. A block is void if half of it is, and a lower bound if any of those are."""
+    """Average blocks of pixels. A block is a lower bound if any pixel is, and else void if half of it is."""
     size = down * across
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
@@ -51,4 +51,4 @@ def bin_frame(
                     bounded += weights[j, i] < 0
             weight = (valid + bounded) ** 2 / variance if variance > 0 else 0.0
             out[row, column] = total / size
-            out_weights[row, column] = weight if 2 * valid > size else -weight if bounded else 0.0
+            out_weights[row, column] = -weight if bounded else weight if 2 * valid > size else 0.0

@@ -110,7 +110,9 @@ def _convert(name: str, text: Any, kind: Any) -> Any:
     if type(None) in get_args(kind):
         kind = get_args(kind)[0]
     if get_origin(kind) is tuple:
-        return tuple(_convert(name, part, get_args(kind)[0]) for part in re.split(r"[,x\s]+", text.strip("()[] ")))
+        return tuple(
+            _convert(name, part, get_args(kind)[0]) for part in re.split(r"[,\s]+|(?<=\d)x(?=\d)", text.strip("()[] "))
+        )
     try:
         return {"true": True, "false": False, "1": True, "0": False}[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):

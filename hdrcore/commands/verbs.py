@@ -24,7 +24,10 @@ def reconstruct(
     iterations: int | None = None,
     stop: str | None = None,
     relaxation: float | None = None,
+    strength: float | None = None,
+    prior: str | None = None,
     find_mounts: bool = False,
+    skip: tuple[str, ...] = (),
     threads: int | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -33,7 +36,7 @@ def reconstruct(
     Args:
         scan: A scan file, or its folder.
         out: The folder for the results.
-        method: fdk, art, sart or cgls.
+        method: fdk, art, sart, cgls, bayes, hull or hull-voxel.
         shape: NZ,NY,NX. By default, all that the detector sees.
         voxel: In mm. By default, pixel / magnification.
         bin: Average so many pixels each way first.
@@ -42,9 +45,12 @@ def reconstruct(
         calibration: A calibration.json to apply, in place of the scan's own.
         filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
         iterations: Run exactly so many. By default the method stops by itself.
-        stop: The rule by which it stops: residual (default) or deviation.
-        relaxation: Of art (default 0.2) and sart (default 1).
+        stop: The rule by which it stops: residual, deviation or change.
+        relaxation: Of art (default 0.2), sart (1) and hull (0.9).
+        strength: For bayes and hull-voxel, a factor on the prior's weight.
+        prior: For bayes, what the CAD model serves as: none (default), support or mean.
         find_mounts: Find several turntables in the images, though the scan file lists none.
+        skip: Corrections to leave out: bad-pixels, rings, flux-drift, sense, shifts, tube-drift, or all.
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """

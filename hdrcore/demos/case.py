@@ -42,14 +42,14 @@ class Case(ABC):
         """Reconstruct the written scan into `out`, draw it beside its rivals, and return the report."""
 
 
-def write_scan_file(folder: Path, **tables: Any) -> None:
-    """Write the scan.toml of a folder."""
-    check_scan(tables, folder / "scan.toml").write(folder / "scan.toml")
+def write_scan_file(folder: Path, name: str = "scan.toml", **tables: Any) -> None:
+    """Write a scan file into a folder."""
+    check_scan(tables, folder / name).write(folder / name)
 
 
 def add_scores(out: Path, report: dict[str, Any], scores: dict[str, dict[str, float]]) -> dict[str, Any]:
     """Rewrite a demonstration's report with its table of scores, `{row: {column: value}}`."""
-    rounded = {name: {key: float(f"{value:.4g}") for key, value in row.items()} for name, row in scores.items()}
+    rounded = {name: {key: float(f"{value:.5g}") for key, value in row.items()} for name, row in scores.items()}
     return write_report(out, report | {"scores": rounded})
 
 

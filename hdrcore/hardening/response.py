@@ -53,8 +53,7 @@ def fit_response(
 ) -> tuple[Response, Scatter]:
     """Fit `[view, row, column]` line integrals against thickness. With `flawed`, the part may lack material."""
     # Where the thickness changes fast, blur and the least error of position spoil a ray.
-    window = (1, 3 if thickness.shape[1] > 1 else 1, 3)
-    doubt = (ndimage.maximum_filter(thickness, window) - ndimage.minimum_filter(thickness, window)).ravel() / 4
+    doubt = steepness(thickness).ravel() / 2
     thickness, values, weights = thickness.ravel(), values.ravel(), weights.ravel()
     inside = thickness > 1e-6 * thickness.max()
     valid = inside & (weights > 0)
@@ -104,6 +103,12 @@ def fit_response(
     shown = np.flatnonzero(inside & (weights != 0))
     shown = shown[spread(len(shown), 20_000)]
     return Response(curve, usable, blind, r_squared=float(r_squared)), Scatter(thickness[shown], values[shown])
+
+
+def steepness(images: np.ndarray) -> np.ndarray:
+    """Return about how much `[view, row, column]` images change from each pixel to the next."""
+    window = (1, 3 if images.shape[1] > 1 else 1, 3)
+    return (ndimage.maximum_filter(images, window) - ndimage.minimum_filter(images, window)) / 2
 
 
 def _level(values: np.ndarray, variances: np.ndarray, doubts: np.ndarray, flawed: bool) -> tuple[float, float, float]:

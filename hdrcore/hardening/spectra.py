@@ -68,7 +68,7 @@ def fit_spectra(fused: Fused, material: str, seen: Sequence[Response] = ()) -> t
             for k, (dim, bright, error) in enumerate(relations)
         ]
         for k, response in enumerate(seen):
-            least = response.curve.inverse()(lowest[k])
+            least = float(response.curve.inverse()(lowest[k]))
             at = np.linspace(max(least, 0.05 * response.usable), response.usable, 16)
             parts.append((model[k](at) + shift[k] - response.curve(at)) / 0.003 * (least < response.usable))
         return np.concatenate([*parts, x[: len(likely)]])

@@ -1,52 +1,85 @@
 """Running the chosen method on prepared rays."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from hdrcore import report
+from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
 from hdrcore.geometry.coverage import Coverage
-from hdrcore.jit.simd import available_paths
+from hdrcore.pipeline.part import Part
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
+from hdrcore.projection.mesh import voxelise
+from hdrcore.reconstruction import bayes
 from hdrcore.reconstruction.algebraic import art_steps, cgls_steps, sart_steps
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.iteration import Iteration, Problem, Stopping
 from hdrcore.stream import Rays
 from hdrcore.threads import Workers
 
+_SUPPORT_MARGIN = 0.02  # How far material may stand out from the CAD model, as a share of the grid.
 
-def solve(rays: Rays, grid: Grid, settings: Settings, workers: Workers, record: Record) -> np.ndarray:
-    """Return the volume, and note in the record how it came about."""
-    record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
-    record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "vector_path": available_paths()[0]}
-    if settings.method != "fdk":
-        return _iterate(rays, grid, settings, workers, record)
+
+def by_fdk(rays: Rays, grid: Grid, settings: Settings, workers: Workers, record: Record) -> np.ndarray:
+    """Return the volume by FDK."""
     if (arc := Coverage.of(rays.geometry.angles).degrees) < 179:
-        record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK; try an iterative method")
+        record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK; try bayes or hull-voxel")
     record.settings["filter"] = settings.filter or "ramp"
     return fdk_stream(*rays, grid, record.settings["filter"], workers)
 
 
-def _iterate(rays: Rays, grid: Grid, settings: Settings, workers: Workers, record: Record) -> np.ndarray:
+def by_iteration(
+    rays: Rays, grid: Grid, part: Part, settings: Settings, workers: Workers, record: Record
+) -> np.ndarray:
+    """Return the volume by ART, SART, CGLS or the Bayesian method, and note how it converged."""
     problem = Problem(*rays, grid, workers)
-    # These methods know nothing of noise. Weighted by it, they would only crawl through thick sections.
-    problem.weights = (problem.weights > 0).astype(np.float32)
-    given = {} if settings.relaxation is None else {"relaxation": settings.relaxation}
-    steps = {"art": art_steps, "sart": sart_steps, "cgls": cgls_steps}[settings.method](problem, **given)  # type: ignore[operator]
-    stopping = Stopping(settings.iterations, settings.stop or "residual")
+    given: dict[str, Any] = {
+        k: getattr(settings, k) for k in ("relaxation", "strength") if getattr(settings, k) is not None
+    }
+    steps: Iterator[float]
+    if settings.method == "bayes":
+        steps = bayes.bayes_steps(problem, **given, **_prior(part, grid, settings.prior, workers))
+        stopping = Stopping(settings.iterations, settings.stop or "change", bayes.CAP)
+    else:
+        # These methods know nothing of noise. Weighted by it, they would only crawl through thick sections.
+        problem.weights = (problem.weights > 0).astype(np.float32)
+        method: Any = {"art": art_steps, "sart": sart_steps, "cgls": cgls_steps}[settings.method]
+        steps, stopping = method(problem, **given), Stopping(settings.iterations, settings.stop or "residual")
     history: list[Iteration] = []
     volume = problem.solve(steps, stopping, history.append)
     if stopping.iterations is None and len(history) == stopping.cap:
         record.warn(
             f"{settings.method} reached its cap of {stopping.cap} iterations before the {stopping.rule} rule held"
         )
-    record.settings |= given | {
-        "iterations": len(history),
-        "stop": stopping.rule if stopping.iterations is None else None,
-    }
+    rule = stopping.rule if stopping.iterations is None else None
+    record.settings |= (
+        given | {"iterations": len(history), "stop": rule} | ({"prior": settings.prior} if settings.prior else {})
+    )
     curves = {"residual": [s.residual for s in history], "deviation (1/mm)": [s.deviation for s in history]}
-    record.fits["convergence"] = curves
-    record.files["convergence.png"] = partial(report.convergence_figure, curves=curves, title=settings.method)
+    note_convergence(curves, settings.method, record)
     return volume
+
+
+def note_convergence(curves: dict[str, list[float]], method: str, record: Record) -> None:
+    """Put a method's progress in the report, with its plot."""
+    record.fits["convergence"] = curves
+    record.files["convergence.png"] = partial(report.convergence_figure, curves=curves, title=method)
+
+
+def _prior(part: Part, grid: Grid, prior: str | None, workers: Workers) -> dict[str, np.ndarray]:
+    if prior in (None, "none"):
+        return {}
+    level = part.calibration.attenuation if part.calibration else part.attenuation
+    if part.cad is None or (prior == "mean" and not level):
+        raise InputError(
+            f"prior = {prior} needs `cad` under [part]" + ", and a calibration or `attenuation`" * (prior == "mean")
+        )
+    share = voxelise(part.cad, grid, workers)
+    if prior == "mean":
+        return {"mean": share * np.float32(level)}
+    return {"support": ndimage.maximum_filter(share > 0, 2 * max(2, round(_SUPPORT_MARGIN * max(grid.shape) / 2)) + 1)}

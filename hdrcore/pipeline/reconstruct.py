@@ -12,8 +12,9 @@ from hdrcore import report
 from hdrcore.geometry import Grid
 from hdrcore.io.output import REPORT, staged
 from hdrcore.io.volumes import write_volume
+from hdrcore.jit.simd import available_paths
 from hdrcore.layouts.mounts import Mount
-from hdrcore.pipeline.methods import solve
+from hdrcore.pipeline.methods import by_fdk, by_iteration
 from hdrcore.pipeline.mounts import split
 from hdrcore.pipeline.multiscan import is_multiscan, stitched
 from hdrcore.pipeline.part import Part, calibrated, linearised, placed, read_part
@@ -22,6 +23,7 @@ from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.scan import Scan, naming, open_scan
 from hdrcore.pipeline.settings import Settings
+from hdrcore.pipeline.shapes import by_shape
 from hdrcore.stream import ArrayStream, Rays
 from hdrcore.threads import Progress, Workers
 
@@ -41,7 +43,10 @@ def reconstruct(
     iterations: int | None = None,
     stop: str | None = None,
     relaxation: float | None = None,
+    strength: float | None = None,
+    prior: str | None = None,
     find_mounts: bool = False,
+    skip: Sequence[str] = (),
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -124,12 +129,20 @@ def _run_part(
             else calibrated(part, rays, settings, workers, record)
         )
     grid, stream = settings.grid(default), Tally(linearised(part, rays).stream)
+    rays, surface, unseen = Rays(stream, rays.geometry), None, None
+    record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
+    record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "vector_path": available_paths()[0]}
     with record.timed("reconstruct"):
-        volume = solve(Rays(stream, rays.geometry), grid, settings, workers, record)
+        if settings.method == "fdk":
+            volume = by_fdk(rays, grid, settings, workers, record)
+        elif settings.method in ("hull", "hull-voxel"):
+            volume, surface, unseen = by_shape(rays, grid, part, settings, workers, record)
+        else:
+            volume = by_iteration(rays, grid, part, settings, workers, record)
     stream.enter(record)
     record.files["volume.tif"] = partial(write_volume, volume=volume, grid=grid)
-    record.files["preview.png"] = partial(report.preview, volume=volume, grid=grid)
-    return Result(record.report(folder, values=_meaning(record)), (volume, grid, rays.geometry))
+    record.files.setdefault("preview.png", partial(report.preview, volume=volume, grid=grid))
+    return Result(record.report(folder, values=_meaning(record)), (volume, grid, rays.geometry), None, surface, unseen)
 
 
 def _meaning(record: Record) -> str:

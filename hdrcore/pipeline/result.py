@@ -6,6 +6,7 @@ import numpy as np
 
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.surface.mesh import Mesh
 
 
 class Result:
@@ -17,6 +18,9 @@ class Result:
         What report.json holds.
     mounts : {name: Result}
         For a multi-mounted scan, each table's own result. There is then no volume of the whole.
+    surface : Mesh or None
+    unseen : bool array, `[z, y, x]`, or None
+        From hull and hull-voxel: the part's surface, and the voxels about which the data say nothing.
     """
 
     def __init__(
@@ -24,7 +28,10 @@ class Result:
         report: dict[str, Any],
         part: tuple[np.ndarray, Grid, Geometry] | None = None,
         mounts: dict[str, "Result"] | None = None,
+        surface: Mesh | None = None,
+        unseen: np.ndarray | None = None,
     ) -> None:
+        self.surface, self.unseen = surface, unseen
         self.report, self.mounts, self._part = report, mounts or {}, part
 
     @property

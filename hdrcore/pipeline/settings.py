@@ -20,6 +20,9 @@ _OWN = {
     "art": {"iterations", "stop", "relaxation"},
     "sart": {"iterations", "stop", "relaxation"},
     "cgls": {"iterations", "stop"},
+    "bayes": {"iterations", "stop", "strength", "prior"},
+    "hull": {"iterations", "relaxation"},
+    "hull-voxel": {"strength"},
 }
 
 
@@ -37,6 +40,8 @@ class Settings:
     iterations: int | None = None
     stop: str | None = None
     relaxation: float | None = None
+    strength: float | None = None
+    prior: str | None = None
     find_mounts: bool = False
     skip: Sequence[str] = ()
 
@@ -51,6 +56,11 @@ class Settings:
         )
         for name in self.skip:
             check_choice("correction", name, (*CORRECTIONS, "all"))
+        check_choice("prior", self.prior or "none", ("none", "support", "mean"))
+        if not (self.strength is None or 0 < self.strength < 1e6) or not (
+            self.relaxation is None or 0 < self.relaxation < 2
+        ):
+            raise InputError("strength must be positive, and relaxation between 0 and 2")
         sizes("bin", self.bin)
         Stopping(self.iterations, self.stop or "residual")
         for name in set().union(*_OWN.values()) - _OWN[self.method]:

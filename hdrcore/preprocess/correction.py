@@ -9,7 +9,7 @@ import numpy as np
 from hdrcore.errors import DataError
 from hdrcore.jit.correct import bridge, correct
 from hdrcore.preprocess.exposure import Exposure, Sample
-from hdrcore.preprocess.levels import MAD, Noise, estimate_air, find_saturation, fit_noise, piled_up
+from hdrcore.preprocess.levels import Noise, deviation_of, estimate_air, find_saturation, fit_noise, piled_up
 from hdrcore.stream import Frame, Stream
 
 _FADE = 0.2  # The share of the range, under saturation, over which a brighter exposure hands over.
@@ -163,13 +163,7 @@ class LineIntegrals(Stream):
         if not known.any():
             raise DataError(f"{exposure.name}: the images hold no finite value")
         self._highest = float(sample.raw[known].max())
-        solid = np.where(known & (sample.raw > 0.05 * self._highest), sample.raw, np.nan)
-        if exposure.max_line_integral:
-            solid[solid >= exposure.max_line_integral] = np.nan
-        wiggle = np.abs(np.diff(solid, 3))
-        wiggle = wiggle[np.isfinite(wiggle)]
-        deviation = MAD / np.sqrt(20) * float(np.median(wiggle)) if wiggle.size else 0.0
-        self.deviation = max(deviation, 1e-4 * abs(self._highest), 1e-12)
+        self.deviation = deviation_of(np.where(sample.raw < (exposure.max_line_integral or np.inf), sample.raw, np.nan))
 
     def read(self, view: int) -> Frame:
         given = self.exposure.weights

@@ -83,6 +83,15 @@ def fit_noise(signal: np.ndarray, whole: bool) -> Noise:
     return Noise(float(gain), max(float(read), least))
 
 
+def deviation_of(line_integrals: np.ndarray) -> float:
+    """Return the noise of `[..., column]` line integrals within the part, from their third differences."""
+    known = np.where(np.isfinite(line_integrals), line_integrals, np.nan)
+    top = float(np.abs(np.nan_to_num(known)).max())
+    wiggle = np.abs(np.diff(np.where(known > 0.05 * top, known, np.nan), 3))
+    wiggle = wiggle[np.isfinite(wiggle)]
+    return max(MAD / np.sqrt(20) * float(np.median(wiggle)) if wiggle.size else 0.0, 1e-4 * top, 1e-12)
+
+
 def estimate_air(signal: np.ndarray) -> float:
     """Return the open-beam level: the brightest peak in the histogram of `signal`.
 

@@ -44,7 +44,7 @@ class Projector:
         self._lanes = LANES[path] if path in LANES and self._columns_suit() else None
         self.sliced = self._is_slice()
         nz, ny, nx = grid.shape
-        self._pad = PAD if self._lanes else 0
+        self.pad = PAD if self._lanes else 0
         self.shape = (ny, nx, -(-nz // 16) * 16 + 2 * PAD if self._lanes else nz)
         self.layout = np.array([[0, 0, 0], [nx, ny, nz], [self.shape[2], nx * self.shape[2], 1]])
 
@@ -54,11 +54,11 @@ class Projector:
 
     def inner(self, packed: np.ndarray) -> np.ndarray:
         """Return the `[y, x, z]` view of a volume without its padding, which must stay 0."""
-        return packed[:, :, self._pad : self._pad + self.grid.shape[0]]
+        return packed[:, :, self.pad : self.pad + self.grid.shape[0]]
 
     def flat(self, packed: np.ndarray) -> np.ndarray:
         """Return a volume as the scalar kernels take it, with `layout`."""
-        return packed.reshape(-1)[self._pad :]
+        return packed.reshape(-1)[self.pad :]
 
     def pack(self, volume: np.ndarray) -> np.ndarray:
         """Return a `[z, y, x]` volume in 1/mm in the projector's layout."""

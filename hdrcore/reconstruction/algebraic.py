@@ -45,9 +45,9 @@ def art(
         It should hold all that the rays cross. By default `geometry.default_grid()`.
     iterations : int, optional
         Run exactly so many sweeps over all rays. Otherwise `stop` decides, up to `max_iterations`.
-    stop : {"residual", "deviation"}
+    stop : {"residual", "deviation", "change"}
         Stop once a sweep takes under 1% off the residual; or once the middle of three sweeps has the least
-        standard deviation, and return that one.
+        standard deviation, and return that one; or once a sweep changes the volume by under 0.3%.
     relaxation : float
         The share of each correction that is made, between 0 and 2. Less is slower, and less noisy.
     bounds : (least, most) or None

@@ -19,6 +19,7 @@ from hdrcore.threads import Workers
 Bounds = tuple[float | None, float | None] | None
 
 _LEAST_GAIN = 0.01  # The residual rule stops once an iteration takes less than this share off the residual.
+_LEAST_CHANGE = 0.003  # And the change rule, once an iteration moves the volume by less than this share.
 
 
 class Iteration(NamedTuple):
@@ -51,7 +52,7 @@ class Stopping:
     cap: int = 50
 
     def __post_init__(self) -> None:
-        check_choice("stopping rule", self.rule, ("residual", "deviation"))
+        check_choice("stopping rule", self.rule, ("residual", "deviation", "change"))
         for name, count, least in (("iterations", self.iterations, 0), ("max_iterations", self.cap, 1)):
             if count is not None and (not isinstance(count, Integral) or count < least):
                 raise InputError(f"{name} must be a whole number of {least} or more, not {count!r}")
@@ -97,32 +98,34 @@ class Problem:
         total = stopping.cap if stopping.iterations is None else stopping.iterations
         power = squared(self.values * (self.weights > 0))
         history: list[Iteration] = []
-        by_deviation = stopping.iterations is None and stopping.rule == "deviation"
+        rule = stopping.rule if stopping.iterations is None else None
         for number in range(1, total + 1):
             self.workers.tell("Iterating", number - 1, total)
-            before = self.x.copy() if by_deviation else self.x
+            before = self.x.copy() if rule in ("deviation", "change") else self.x
             residual = math.sqrt(next(steps) / (power or 1))
             count = math.prod(self.projector.grid.shape)
             variance = max(squared(self.x) / count - (float(self.x.sum(dtype=np.float64)) / count) ** 2, 0)
             history.append(Iteration(number, residual, math.sqrt(variance) / self.projector.grid.voxel))
             if monitor:
                 monitor(history[-1])
-            if stopping.iterations is not None or number < 3:
+            if number < 3:
                 continue
             first, middle, last = history[-3:]
-            if by_deviation and middle.deviation < min(first.deviation, last.deviation):
+            if rule == "deviation" and middle.deviation < min(first.deviation, last.deviation):
                 self.x = before
                 break
-            if not by_deviation and last.residual >= (1 - _LEAST_GAIN) * middle.residual:
+            if rule == "change" and squared(self.x - before) <= _LEAST_CHANGE**2 * squared(self.x):
+                break
+            if rule == "residual" and last.residual >= (1 - _LEAST_GAIN) * middle.residual:
                 break
         self.workers.tell("Iterating", total, total)
         return self.projector.unpack(self.x)
 
 
-def memory_needed(geometry: Geometry, grid: Grid) -> int:
-    """Return the bytes that an iterative method takes at most."""
+def memory_needed(geometry: Geometry, grid: Grid, volumes: int = 7) -> int:
+    """Return the bytes that an iterative method takes at most, if it holds so many `volumes`."""
     nz, ny, nx = grid.shape
-    return 4 * (7 * ny * nx * (nz + 64 * (nz > 1)) + 6 * math.prod(geometry.shape))
+    return 4 * (volumes * ny * nx * (nz + 64 * (nz > 1)) + volumes * math.prod(geometry.shape))
 
 
 def squared(array: np.ndarray) -> float:

@@ -25,8 +25,11 @@ def window(values: np.ndarray, headroom: float = 1.0) -> dict[str, float]:
     return {"vmin": min(max(low, -0.1 * abs(high)), 0, high), "vmax": high * headroom}
 
 
-def preview(path: Path, volume: np.ndarray, grid: Grid) -> None:
-    """Draw slices at three heights, and both cuts along the axis; of a thin volume, the middle slice alone."""
+def preview(path: Path, volume: np.ndarray, grid: Grid, unseen: np.ndarray | None = None) -> None:
+    """Draw slices at three heights, and both cuts along the axis; of a thin volume, the middle slice alone.
+
+    `unseen` voxels are tinted.
+    """
     nz, ny, nx = grid.shape
     places = [(2, nz // 2)] if nz <= 4 else [(2, 3 * nz // 4), (2, nz // 2), (2, nz // 4), (1, ny // 2), (0, nx // 2)]
     images = [np.asarray(volume[(slice(None),) * (2 - normal) + (index,)]) for normal, index in places]
@@ -39,6 +42,9 @@ def preview(path: Path, volume: np.ndarray, grid: Grid) -> None:
         for axes, image, (normal, index) in zip(panels, images, places, strict=False):
             across, up = (axis for axis in range(3) if axis != normal)
             shown = show_slice(axes, image, grid, across, up, **limits)
+            if unseen is not None and (mask := unseen.take(index, 2 - normal)).any():
+                show_slice(axes, np.where(mask[..., None], (0.7, 0.1, 0.9, 0.6), 0), grid, across, up)
+                drawn.text(0.5, 0.005, "Purple: not seen by valid rays", ha="center", color="purple")
             axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
             axes.set_title(f"{'xyz'[normal]} = {grid.origin[normal] + index * grid.voxel:.3g} mm", y=1)
         if nz > 4:
@@ -82,15 +88,22 @@ def comparison(
         drawn.legend(*panels[0, -1].get_legend_handles_labels(), loc="outside right center", fontsize="small")
 
 
-def gallery(path: Path, panels: Mapping[str, tuple[np.ndarray, Grid]], columns: int, **limits: float) -> None:
+def gallery(
+    path: Path,
+    panels: Mapping[str, tuple[np.ndarray, Grid]],
+    columns: int,
+    label: str = "attenuation (1/mm)",
+    **limits: float,
+) -> None:
     """Draw titled `[y, x]` slices, each on its own grid, with one gray scale."""
     rows = -(-len(panels) // columns)
     limits = limits or window(np.concatenate([image.ravel() for image, _ in panels.values()]))
-    with figure(path, 3.8 * columns + 1, 3.7 * rows) as drawn:
+    height, width = next(iter(panels.values()))[0].shape
+    with figure(path, 16, rows * (13 / columns * height / width + 0.8)) as drawn:
         cells = drawn.subplots(rows, columns, squeeze=False).ravel()
         for axes, (title, (image, grid)) in zip(cells, panels.items(), strict=False):
             shown = show_slice(axes, image, grid, 0, 1, **limits)
             axes.set(title=plain(title), xlabel="x (mm)", ylabel="y (mm)")
         for axes in cells[len(panels) :]:
             axes.set_axis_off()
-        drawn.colorbar(shown, ax=cells, label="attenuation (1/mm)", shrink=0.8)
+        drawn.colorbar(shown, ax=cells, label=label, shrink=0.8)

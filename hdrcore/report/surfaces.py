@@ -68,7 +68,7 @@ def deviation_figure(
             axes.imshow(shaded(mesh, colours, azimuth, elevation))
             axes.set_title(title)
             axes.set_axis_off()
-        plot.hist(np.clip(deviations[np.isfinite(deviations)], -limit, limit), 81, (-limit, limit), color="0.4")
+        plot.hist(np.clip(deviations[np.isfinite(deviations)], -limit, limit), 81, range=(-limit, limit), color="0.4")
         plot.set(xlabel="deviation (mm)", yticks=[])
         plot.text(
             0.02, 0.98, "\n".join(f"{k}: {v:.3f}" for k, v in figures.items()), transform=plot.transAxes, va="top"

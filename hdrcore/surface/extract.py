@@ -68,3 +68,13 @@ def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = Non
             border[...] = -np.abs(border)
     vertices, faces, *_ = marching_cubes(field, 0)
     return Mesh(grid.origin + (vertices[:, ::-1].astype(np.float64) - 1) * grid.voxel, faces)
+
+
+def extract_contours(image: np.ndarray, grid: Grid, threshold: float) -> list[np.ndarray]:
+    """Return the closed `[point, xy]` loops of a `[y, x]` slice, each with the material on its left."""
+    from skimage.measure import find_contours
+
+    loops = find_contours(np.pad(image, 1, constant_values=min(float(image.min()), 0)), threshold)
+    if not loops:
+        raise DataError("the slice holds no material")
+    return [grid.origin[:2] + (loop[:-1, ::-1] - 1) * grid.voxel for loop in loops]
