@@ -34,7 +34,7 @@ _CHANNELS = [
 """Each channel's place along the chord, and its size in mm."""
 
 
-def _camber(along: Any) -> Any:
+def _camber(along: Any) -> tuple[Any, Any]:
     return 70 * (along - 0.5), 16 * along * (1 - along) - 3
 
 

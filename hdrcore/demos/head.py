@@ -104,11 +104,11 @@ class Demo(Case):
             "the CAD model alone": {"Dice": dice(phantom(False).sample(grid, kev=200) > 0, solid), "holes found": 0.0}
         }
         for data, path in (("whole", scan.with_name("whole.toml")), ("truncated", scan)):
-            for method, more in (("fdk", {}), ("bayes", {"iterations": 30}), ("hull-voxel", {})):
+            for method, count in (("fdk", None), ("bayes", 30), ("hull-voxel", None)):
                 run = (
                     result
                     if path == scan and method == "hull-voxel"
-                    else reconstruct(path, method=method, **more, **shared)
+                    else reconstruct(path, method=method, iterations=count, **shared)
                 )
                 share = run.volume / run.report["fits"]["hardening"]["attenuation"]
                 name = f"{method}, {data} data"
@@ -117,7 +117,7 @@ class Demo(Case):
                     found, invented = match_holes(run.report["fits"]["voids"])
                     worst = max(abs(size - hole[1]) for size, hole in zip(found, HOLES, strict=True))
                     scores[name] |= {
-                        "holes found": np.count_nonzero(found),
+                        "holes found": sum(size > 0 for size in found),
                         "invented": invented,
                         "worst diameter, mm": worst,
                     }

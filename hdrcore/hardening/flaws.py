@@ -1,4 +1,4 @@
-"""What a rough reconstruction tells a calibration: voids that the model lacks, the shape itself, or drift."""
+"""What a rough reconstruction tells a calibration: flaws that the model lacks, the shape itself, or drift."""
 
 import numpy as np
 from scipy import ndimage
@@ -16,22 +16,24 @@ from hdrcore.threads import Workers
 
 
 def missing_thickness(model: Mesh, seen: Survey, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
-    """Return how much of the model's thickness along `rays` lies in voids, by a rough reconstruction of `seen`."""
+    """Return how much less material than the model there is along `rays`, by a rough reconstruction of `seen`."""
     grid, quiet = seen.geometry.default_grid(), Workers(workers.threads)
     volume = fdk_stream(Linearised(seen.rays.stream, response, 1.0), seen.geometry, grid, "shepp-logan", quiet)
-    solid = ndimage.minimum_filter(voxelise(model, grid, quiet) > 0.99, 3) & _in_every_view(seen.geometry, grid)
+    nominal, trusted = voxelise(model, grid, quiet), _in_every_view(seen.geometry, grid)
+    solid, air = (ndimage.minimum_filter(mask, 3) & trusted for mask in (nominal > 0.99, nominal < 0.01))
     if not solid.any():
         return np.zeros(rays.shape, np.float32)
-    sound = np.quantile(volume[solid], 0.8)
-    hollow = solid & (ndimage.gaussian_filter(volume, 0.6) < 0.5 * sound)
-    if not hollow.any():
+    sound, smooth = np.quantile(volume[solid], 0.8), ndimage.gaussian_filter(volume, 0.6)
+    hollow, filled = solid & (smooth < 0.5 * sound), air & (smooth > 0.7 * sound)
+    if not (hollow.any() or filled.any()):
         return np.zeros(rays.shape, np.float32)
-    # The edge lies half-way between the void and the material around it, whatever hardening is left.
+    # An edge lies half-way between the void and the material around it, whatever hardening is left.
     rim = solid & ndimage.maximum_filter(hollow, 7) & ~ndimage.maximum_filter(hollow, 5)
     around = np.median(volume[rim]) if rim.any() else sound
     within = np.median(volume[core]) if (core := ndimage.minimum_filter(hollow, 5)).any() else 0.0
-    share = np.clip(0.5 + 1.5 * (0.5 - (volume - within) / max(around - within, 1e-6)), 0, 1)
-    return project(share * (solid & ndimage.maximum_filter(hollow, 3)), rays, grid, threads=workers.threads)
+    share = np.clip(0.5 + 1.5 * ((volume - within) / max(around - within, 1e-6) - 0.5), 0, 1)
+    near = (solid & ndimage.maximum_filter(hollow, 3)) | ndimage.maximum_filter(filled, 5)
+    return project((nominal - share) * near, rays, grid, threads=workers.threads)
 
 
 def own_thickness(seen: Survey, rays: Geometry, workers: Workers) -> np.ndarray | None:
@@ -55,16 +57,16 @@ def own_thickness(seen: Survey, rays: Geometry, workers: Workers) -> np.ndarray 
 def drift(seen: Survey, response: Response, workers: Workers) -> float:
     """Return the factor on a stored response at which the material reconstructs to its calibrated value.
 
-    A tube that runs a little harder or softer than on the day of the calibration scales the line integrals.
+    Scatter and the tube's spectrum differ a little from the day of the calibration, which bends the thick end.
     """
     grid, factor = seen.geometry.default_grid(), 1.0
     for _ in range(3):
-        stream = Linearised(seen.rays.stream, response.scaled(factor), 1.0)
+        stream = Linearised(seen.rays.stream, response.bent(factor), 1.0)
         volume = fdk_stream(stream, seen.geometry, grid, "shepp-logan", Workers(workers.threads))
         core = ndimage.minimum_filter(volume > 0.5, 7) & _in_every_view(seen.geometry, grid)
         if np.count_nonzero(core) < 200:
             return 1.0
-        factor *= float(np.median(volume[core])) ** 0.6
+        factor = float(np.clip(factor * np.median(volume[core]) ** 0.55, 0.7, 1.4))
     return factor
 
 

@@ -36,9 +36,10 @@ class Response:
     kv: float | None = None
     r_squared: float | None = None
 
-    def scaled(self, factor: float) -> "Response":
-        """Return the response with its rise from air multiplied."""
-        return replace(self, curve=Curve(self.curve.x, self.curve.y[0] + factor * (self.curve.y - self.curve.y[0])))
+    def bent(self, factor: float) -> "Response":
+        """Return the response with its thick end multiplied by `factor`, and its slope at air unchanged."""
+        rise = self.curve.y - self.curve.y[0]
+        return replace(self, curve=Curve(self.curve.x, self.curve.y[0] + rise * (1 + (factor - 1) * rise / rise[-1])))
 
 
 class Scatter(NamedTuple):

@@ -71,7 +71,7 @@ def note_convergence(curves: dict[str, list[float]], method: str, record: Record
     record.files["convergence.png"] = partial(report.convergence_figure, curves=curves, title=method)
 
 
-def _prior(part: Part, grid: Grid, prior: str | None, workers: Workers) -> dict[str, np.ndarray]:
+def _prior(part: Part, grid: Grid, prior: str | None, workers: Workers) -> dict[str, Any]:
     if prior in (None, "none"):
         return {}
     level = part.calibration.attenuation if part.calibration else part.attenuation

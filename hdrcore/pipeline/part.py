@@ -1,5 +1,6 @@
 """What is known of the part beforehand: placing its CAD model, and calibrating its hardening."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from hdrcore import report
 from hdrcore.errors import DataError, InputError
+from hdrcore.fusion.curve import Curve
 from hdrcore.fusion.stack import Fused
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.hardening.calibration import Calibration, read_calibration, with_attenuation
@@ -29,7 +31,7 @@ from hdrcore.surface.mesh import Mesh
 from hdrcore.surface.register import fit_pose
 from hdrcore.threads import Workers
 
-_MOST_DRIFT = 0.06
+_MOST_DRIFT = 0.08
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,9 @@ def calibrated(part: Part, rays: Rays, settings: Settings, workers: Workers, rec
     calibration, details = part.calibration, dict[str, Any]()
     scatters: list[Scatter] = []
     if calibration is None and part.fitted is not None:
-        responses, scatters = _from_cad(part, part.fitted, rays, settings.hardening, workers)
-        calibration = with_attenuation(responses, "cad", part.attenuation)
-        fit = min(response.r_squared or 0 for response in responses)
+        overall, responses, scatters = _from_cad(part, part.fitted, rays, settings.hardening, workers)
+        calibration = replace(with_attenuation([overall], "cad", part.attenuation), responses=tuple(responses))
+        fit = overall.r_squared or 0
         if fit < 0.9:
             record.warn(
                 f"the CAD model explains the images poorly (R^2 = {fit:.2f}); is it this part, and roughly in place?"
@@ -116,7 +118,7 @@ def calibrated(part: Part, rays: Rays, settings: Settings, workers: Workers, rec
                 f"the part attenuates {factor:.2f} times what the calibration expects; is it the same material?"
             )
         else:
-            calibration = replace(calibration, responses=(calibration.responses[0].scaled(factor),))
+            calibration = replace(calibration, responses=(calibration.responses[0].bent(factor),))
     if calibration is not None:
         note_calibration(calibration, scatters, record)
         record.fits["hardening"] |= details
@@ -147,7 +149,8 @@ def _unbinned(stream: Stream) -> tuple[Stream, int]:
     return (stream.source, stream.factor) if isinstance(stream, Binned) else (stream, 1)
 
 
-def _from_cad(part: Part, model: Mesh, rays: Rays, kind: str, workers: Workers) -> tuple[list[Response], list[Scatter]]:
+def _from_cad(part: Part, model: Mesh, rays: Rays, kind: str, workers: Workers) -> tuple[Response, list[Response], list[Scatter]]:
+    """Return the response of the fused rays, and that of each exposure with some of its rays."""
     seen = survey(rays, workers)
     thickness, flawed = path_lengths(model, seen.geometry, workers), True
     if (whole := _for_flaws(rays, seen, workers)) is not None:
@@ -158,12 +161,20 @@ def _from_cad(part: Part, model: Mesh, rays: Rays, kind: str, workers: Workers) 
             thickness, flawed = np.maximum(nominal - missing, 0), not missing.any()
             if flawed:
                 break
-    stack, surveys = _unbinned(rays.stream)[0], [seen]
-    voltages = [max((kv for kv in part.voltages if kv), default=None)]
-    if isinstance(stack, Fused):
-        surveys, voltages = _each_exposure(stack, rays, workers), [stream.exposure.kv for stream in stack.streams]
-    fits = [fit_response(thickness, one.values, one.weights, kind, flawed) for one in surveys]
-    return [replace(fit[0], kv=kv) for fit, kv in zip(fits, voltages, strict=True)], [fit[1] for fit in fits]
+    whole_fit, scatter = fit_response(thickness, seen.values, seen.weights, kind, flawed)
+    stack = _unbinned(rays.stream)[0]
+    if not isinstance(stack, Fused):
+        return whole_fit, [replace(whole_fit, kv=max((kv for kv in part.voltages if kv), default=None))], [scatter]
+    fits = []
+    for stream, to_fused, one in zip(stack.streams, stack.curves, _each_exposure(stack, rays, workers), strict=True):
+        # An exposure that sees too little of the part takes its curve from the others, through the fusion.
+        lent = Response(Curve(whole_fit.curve.x, to_fused.inverse()(whole_fit.curve.y)), whole_fit.usable)
+        fit = lent, Scatter(np.empty(0), np.empty(0))
+        with suppress(DataError):
+            own = fit_response(thickness, one.values, one.weights, kind, flawed)
+            fit = own if (own[0].r_squared or 0) > 0.9 * (whole_fit.r_squared or 0) else fit
+        fits.append((replace(fit[0], kv=stream.exposure.kv), fit[1]))
+    return whole_fit, [fit[0] for fit in fits], [fit[1] for fit in fits]
 
 
 def _from_material(
@@ -197,7 +208,7 @@ def _for_flaws(rays: Rays, seen: Survey, workers: Workers) -> Survey | None:
     angles, heights = rays.geometry.angles, rays.geometry.source[:, 2]
     if (
         Coverage.of(angles).degrees < 180
-        or len(angles) < 90
+        or len(angles) < 45
         or np.abs(heights).max() > 1e-6
         or np.mean(seen.weights < 0) > 0.002
     ):

@@ -5,6 +5,7 @@ ray and voxel. It works in shares of the material: 1 is solid, and a ray's value
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -97,10 +98,8 @@ class Posterior:
             squares += squared(residual * (weights > 0))
             self._ray_duals[group] = after
             change = self._as_cube(projector.adjoint(after - before, group))
-            workers.map(lambda planes: dual_step(x, mean, self._dual, duals, span, planes), shares)
-            workers.map(
-                lambda planes: primal_step(x, self._dual, self._pulls, change, steps, primals, span, planes), shares
-            )
+            workers.map(partial(dual_step, x, mean, self._dual, duals, span), shares)
+            workers.map(partial(primal_step, x, self._dual, self._pulls, change, steps, primals, span), shares)
         return squares
 
     def _as_cube(self, volume: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = Non
         for end in (0, -1):
             border = np.moveaxis(field, axis, 0)[end]
             border[...] = -np.abs(border)
-    vertices, faces, *_ = marching_cubes(field, 0)
+    vertices, faces, *_ = marching_cubes(field, 0, method="lorensen")  # Lewiner's tables pinch at ties.
     return Mesh(grid.origin + (vertices[:, ::-1].astype(np.float64) - 1) * grid.voxel, faces)
 
 
