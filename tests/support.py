@@ -2,6 +2,7 @@
 
 import numpy as np
 import tifffile
+from hypothesis import strategies as st
 from scipy import ndimage
 
 import hdrcore
@@ -92,3 +93,15 @@ def run(*words):
     except SystemExit as stop:
         return stop.code
     return 0
+
+
+EDITS = st.lists(st.tuples(st.integers(0, 999), st.integers(0, 9), st.text("[]{}=,.\"'\\\n#-e019 \t;:\0é", max_size=4)))
+
+
+def damaged(text, edits):
+    for at, cut, new in edits[:4]:
+        at %= len(text) + 1
+        text = text[:at] + new + text[at + cut :]
+    return text
+
+

@@ -6,7 +6,7 @@ from pathlib import Path
 from hdrcore.commands.console import conclude, outline, tabulate, warn, working
 from hdrcore.errors import check_choice
 
-__all__ = ["calibrate", "demo", "fuse", "info", "mesh", "plan", "reconstruct", "simulate", "stitch"]
+__all__ = ["calibrate", "demo", "fuse", "info", "init", "mesh", "plan", "reconstruct", "simulate", "stitch"]
 
 
 def reconstruct(
@@ -34,7 +34,7 @@ def reconstruct(
     """Reconstruct a scan into volume.tif, with a preview, plots of the fits, and a report.
 
     Args:
-        scan: A scan file, or its folder.
+        scan: A scan file, a vendor's header, or the folder of either.
         out: The folder for the results.
         method: fdk, art, sart, cgls, bayes, hull or hull-voxel.
         shape: NZ,NY,NX. By default, all that the detector sees.
@@ -66,7 +66,7 @@ def fuse(scan: Path, *, out: Path, fusion: str = "curve", threads: int | None = 
     """Fuse a scan's exposures, and write the projections with a scan file that reconstruct accepts.
 
     Args:
-        scan: A scan file, or its folder.
+        scan: A scan file, a vendor's header, or the folder of either.
         out: The folder for the results.
         fusion: How exposures are joined: curve, gray or log.
         threads: By default, all CPUs.
@@ -86,7 +86,7 @@ def stitch(
     """Stitch a multiscan, and write the composite with a scan file that reconstruct accepts.
 
     Args:
-        scan: A scan file, or its folder.
+        scan: A scan file, a vendor's header, or the folder of either.
         out: The folder for the results.
         bin: Average so many pixels each way.
         fusion: How the exposures of each position are joined: curve, gray or log.
@@ -156,16 +156,29 @@ def mesh(
     conclude(report, out, "mesh.json")
 
 
+def init(folder: Path, *, overwrite: bool = False) -> None:
+    """Write a commented scan.toml from the images, flats, darks and headers in a folder.
+
+    Args:
+        folder: The scan's folder. Voltages are read from names such as 60kV, 70 kv or kv_80.
+        overwrite: Replace an earlier scan.toml.
+    """
+    from hdrcore.pipeline.init import init
+
+    path, blanks = init(folder, overwrite)
+    print(f"Wrote {path}" + f"; {blanks} values are marked FILL IN" * (blanks > 0))
+
+
 def info(scan: Path, *, json: bool = False) -> None:
     """Show a scan as hdrcore understands it, after checking its files.
 
     Args:
-        scan: A scan file, or its folder.
+        scan: A scan file, a vendor's header, or the folder of either.
         json: Print JSON, with the scan file's own tables and keys.
     """
     from hdrcore.pipeline.scan import open_scan
 
-    opened = open_scan(scan)
+    opened = open_scan(scan, need_images=False)
     warn(opened.warnings)
     tables = opened.describe()
     if not opened.file.mount and not any(table.table_shift for table in opened.file.exposure):

@@ -33,6 +33,18 @@ class Link:
     overlap: Overlap
     figures: dict[str, Any]
 
+    def offset(self, dim: Frame, bright: Frame) -> tuple[float, float]:
+        """Return how far the brighter of two frames lies above the curve, and the error of that."""
+        some = slice(None, None, 1 + 2 * (dim.values.size // 10_000))
+        dim, bright = (Frame(frame.values.ravel()[some], frame.weights.ravel()[some]) for frame in (dim, bright))
+        x, y, *variances = _overlap(dim, bright)
+        if len(x) < 20:
+            return 0.0, np.inf
+        variance = variances[0] + variances[1]
+        misfit = (y - self.curve(x))[variance <= np.median(variance)]
+        middle = float(np.median(misfit))
+        return middle, 1.25 * MAD * float(np.median(np.abs(misfit - middle))) / np.sqrt(len(misfit))
+
 
 def _overlap(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Overlap:
     both = (dim.weights > 0) & (bright.weights > 0) & where

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.curve import Curve, line
 from hdrcore.fusion.links import METHODS, Link, find_ceiling, fit_link
+from hdrcore.fusion.shifts import LEAST_SHIFT, find_shifts, moved_back
 from hdrcore.jit.fuse import add_exposure, finish, reset
 from hdrcore.preprocess.correction import Counts, LineIntegrals, as_counts
+from hdrcore.preprocess.defects import drifts, find_bad_pixels, find_drift
 from hdrcore.preprocess.exposure import Exposure, take_sample
 from hdrcore.stream import Frame, Stream
 from hdrcore.threads import Workers
@@ -25,6 +27,9 @@ class Fused(Stream):
     def __init__(self, streams: Sequence[Counts], curves: Sequence[Curve], links: Sequence[Link], method: str) -> None:
         self.streams, self.curves, self.links, self.method = streams, curves, links, method
         self.shape = streams[0].shape
+        self.follows = [False] * len(links)
+        """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
+        self.shifts: list[list[float] | None] = []
         self._tables: list[tuple[Any, ...]] = []
         for stream, curve in zip(streams, curves, strict=True):
             brightest = min(stream.saturation, 2 * float(np.nanmax(stream.sample.raw)))
@@ -36,15 +41,27 @@ class Fused(Stream):
             self._tables.append((curve(at).astype(np.float32), *scalars))
 
     def read(self, view: int) -> Frame:
-        return self.join([stream.read(view) for stream in self.streams])[0]
+        return self.join(self._frames(view))[0]
 
     def shares(self, view: int) -> np.ndarray:
         """Return `[exposure, row, column]`: what each exposure gave to each pixel. Void pixels have none."""
-        _, used = self.join([stream.read(view) for stream in self.streams])
+        _, used = self.join(self._frames(view))
         if self.method != "curve":
             later = np.cumsum(used[::-1] > 0, axis=0)[::-1]
             used = (used > 0) & (later == 1)
         return used / np.maximum(used.sum(axis=0), 1e-30)
+
+    def remapped(self, curves: Sequence[Curve]) -> "Fused":
+        """Return the same exposures, joined on another scale."""
+        other = Fused(self.streams, curves, self.links, self.method)
+        other.follows, other.shifts = self.follows, self.shifts
+        return other
+
+    def _frames(self, view: int) -> list[Frame]:
+        frames = [stream.read(view) for stream in self.streams]
+        for k in np.flatnonzero(self.follows).tolist():
+            frames[k + 1].values[...] -= self.links[k].offset(frames[k], frames[k + 1])[0]
+        return frames
 
     def join(self, frames: Sequence[Frame]) -> tuple[Frame, np.ndarray]:
         """Return the fusion of one frame of each exposure, and the weights that they were given."""
@@ -65,38 +82,75 @@ class Fused(Stream):
         return {
             "method": self.method,
             "scale": self.streams[_top(self.streams)].exposure.name,
+            "largest_shifts": self.shifts,
+            "follows_flux": self.follows,
             "links": [link.figures for link in self.links],
         }
 
 
+class Repairs(NamedTuple):
+    """Which faults of real scans to look for. Shifts between exposures need the views' `angles`."""
+
+    bad_pixels: bool = False
+    flux_drift: bool = False
+    angles: np.ndarray | None = None
+
+
 def line_integrals(
-    exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float = 1.0, sees_air: bool = True
+    exposures: Sequence[Exposure],
+    method: str,
+    workers: Workers,
+    gain: np.ndarray | float = 1.0,
+    sees_air: bool = True,
+    repairs: Repairs | None = None,
 ) -> Fused | Counts | LineIntegrals:
     """Return the line integrals of one or more exposures of the same views.
 
     `gain` stands in for missing flats. Air is 0 if there is a flat, or else if the images are said to see air.
     """
     check_choice("fusion method", method, METHODS)
-    if len(exposures) > 1:
-        return _fit_stack(exposures, method, workers, gain, sees_air)
-    (exposure,) = exposures
-    sample = take_sample(exposure.images, workers)
-    if not exposure.counts:
-        return LineIntegrals(exposure, sample)
-    counts = Counts.fit(exposure, sample, gain=gain)
-    return counts.with_air() if sees_air else counts
-
-
-def _fit_stack(
-    exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float, sees_air: bool
-) -> Fused:
+    repairs = repairs or Repairs()
     for exposure in exposures:
         if exposure.shape != exposures[0].shape:
             raise InputError(
                 f"{exposure.name} has {exposure.shape} views, rows and columns, "
-                f"but {exposures[0].name} has {exposures[0].shape}"
+ f"but {exposures[0].name} has {exposures[0].shape}"
             )
-    streams = _fit_levels([as_counts(exposure) for exposure in exposures], workers, gain)
+    if len(exposures) == 1 and not exposures[0].counts:
+        return LineIntegrals(exposures[0], take_sample(exposures[0].images, workers))
+    streams = _mended(_fit_levels([as_counts(exposure) for exposure in exposures], workers, gain), repairs, workers)
+    if len(streams) == 1:
+        return _steadied(streams[0].with_air() if sees_air else streams[0], repairs)
+    shifts = np.zeros((len(streams), exposures[0].shape[0], 2))
+    if repairs.angles is not None:
+        shifts[1:] = np.cumsum(
+            [find_shifts(dim, bright, repairs.angles, workers) for dim, bright in pairwise(streams)], axis=0
+        )
+    shifted = np.abs(shifts).max(axis=(1, 2)) > LEAST_SHIFT
+    if shifted.any():
+        moved = [moved_back(s, by) if far else s.exposure for s, by, far in zip(streams, shifts, shifted, strict=True)]
+        streams = _mended(_fit_levels(moved, workers, gain), repairs, workers)
+    fused = _chained(streams, method, workers, sees_air, repairs)
+    fused.shifts = [np.abs(by).max(axis=0).tolist() if far else None for by, far in zip(shifts, shifted, strict=True)]
+    return fused
+
+
+def _mended(streams: list[Counts], repairs: Repairs, workers: Workers) -> list[Counts]:
+    """Return exposures of one detector, with the pixels that are bad in any of them made blind."""
+    if not repairs.bad_pixels:
+        return streams
+    bad = np.logical_or.reduce([find_bad_pixels(stream, workers) for stream in streams])
+    return [replace(s, gain=np.where(bad, 0, s.gain).astype(np.float32)) for s in streams] if bad.any() else streams
+
+
+def _steadied(stream: Counts, repairs: Repairs) -> Counts:
+    if not repairs.flux_drift or stream.air_from not in ("flat", "images"):
+        return stream
+    return replace(stream, drift=find_drift(stream.sampled(), stream.sample.rows, stream.shape[1:]))
+
+
+def _chained(streams: list[Counts], method: str, workers: Workers, sees_air: bool, repairs: Repairs) -> Fused:
+    """Fit the links between neighbours, and chain them onto one scale."""
     # Air is 0 by the dimmest exposure that measures it: the brighter ones usually saturate there.
     sighted = [k for k, s in enumerate(streams) if s.air_from and (k == 0 or s.air < s.saturation)]
     anchor = sighted[0] if sighted else 0
@@ -120,7 +174,14 @@ def _fit_stack(
             links = [_shifted(link, zero * (j == k), zero * (j == k - 1)) for j, link in enumerate(links)]
         if k and method == "curve":
             streams[k] = replace(streams[k], fades=True)
-    return Fused(streams, curves, links, method)
+    streams[0] = _steadied(streams[0], repairs)
+    fused = Fused(streams, curves, links, method)
+    if repairs.flux_drift:  # Air saturates in a brighter exposure, so it follows the flux of the one before it.
+        for k, (link, pair) in enumerate(zip(links, pairwise(s.sampled() for s in streams), strict=True)):
+            views = zip(*(zip(*sample, strict=True) for sample in pair), strict=True)
+            offsets, errors = np.array([link.offset(Frame(*dim), Frame(*bright)) for dim, bright in views]).T
+            fused.follows[k] = drifts(offsets, errors) or any(fused.follows) or streams[0].drift is not None
+    return fused
 
 
 def _fit_levels(exposures: Sequence[Exposure], workers: Workers, gain: np.ndarray | float) -> list[Counts]:
@@ -134,7 +195,7 @@ def _fit_levels(exposures: Sequence[Exposure], workers: Workers, gain: np.ndarra
     for k in np.lexsort([[exposure.kv or 0 for exposure in exposures], brightness]):
         exposure, sample, brightest = exposures[k], samples[k], len(streams) == len(samples) - 1
         if not streams:
-            streams.append(Counts.fit(exposure, sample, brightest=False, gain=gain))
+            streams.append(Counts.fit(exposure, sample, brightest=brightest, gain=gain))
             continue
         # Whether the flat is sound depends on the ceiling, so that is found without it.
         trial = Counts.fit(replace(exposure, flat=None), sample, False, brightest, streams[-1].gain)

@@ -44,7 +44,7 @@ class Calibration:
                 shift = np.median(bright[quiet] - curves[k + 1](curves[k].inverse()(dim[quiet])))
                 curves[k + 1] = Curve(curves[k + 1].x, curves[k + 1].y + shift)
         maps = [Curve(curve.y, self.attenuation * curve.x) for curve in curves]
-        return Fused(stream.streams, maps, stream.links, stream.method)
+        return stream.remapped(maps)
 
     def write(self, path: Path) -> None:
         """Write the calibration as JSON."""

@@ -14,13 +14,15 @@ _ANGLE_TITLE = re.compile(r"angle|theta|deg|rotpos|winkel|°", re.IGNORECASE)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", '"': None, "'": None})
 
 
-def read_angles(path: Path) -> np.ndarray:
+def read_angles(path: Path, below: str = "") -> np.ndarray:
     """Return the angles in a text file: one a line, all on one line, or a column of a table.
 
     In a table, the column is the one titled as an angle, or the one beside a column that counts the views.
+    Lines down to one that holds the word `below` are passed over.
     """
     lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(n, line.translate(_PLAIN)) for n, line in lines if re.search(r"[^\s,;\"]", line)]
+    lines = lines[next((k for k, (_, line) in enumerate(lines) if below in line.lower()), 0) :]
     first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
         raise InputError(f"{path}: holds no angles")
@@ -75,7 +77,9 @@ def _commas_separate(path: Path, lines: list[str]) -> bool:
 
 def _column(path: Path, table: np.ndarray, titles: list[str]) -> int:
     numeric = [k for k, column in enumerate(table.T) if np.isfinite(column).any()]
-    named = [k for k in numeric if len(titles) == table.shape[1] and _ANGLE_TITLE.search(titles[k])]
+    # A date and a time may share the last title.
+    fitting = titles if 0 <= table.shape[1] - len(titles) <= 2 * (len(titles) > 3) else []
+    named = [k for k, title in enumerate(fitting) if k in numeric and _ANGLE_TITLE.search(title)]
     if len(named) == 1:
         return named[0]
     if len(numeric) == 2 and np.isfinite(table[:, numeric[0]]).all() and (np.diff(table[:, numeric[0]]) == 1).all():

@@ -9,7 +9,20 @@ import numpy as np
 import tifffile
 
 from hdrcore.errors import InputError
+from hdrcore.io.scanfile import RawLayout
+from hdrcore.io.series import RAW_SUFFIXES
 from hdrcore.io.text import reason
+
+MOST_SIDE, MOST_PIXELS, MOST_VIEWS = 65_536, 1 << 28, 200_000
+
+
+def check_size(path: Path, rows: int, columns: int) -> None:
+    """Refuse an image that is larger than any detector, before it is decoded."""
+    if max(rows, columns) > MOST_SIDE or rows * columns > MOST_PIXELS:
+        raise InputError(
+            f"{path}: an image of {rows} x {columns} pixels is past the limit "
+ f"of {MOST_SIDE} a side and {MOST_PIXELS} in all"
+        )
 
 
 @contextmanager
@@ -26,16 +39,21 @@ def reading(path: Path) -> Iterator[None]:
 class ImageFile:
     """One file of one or more gray images. It holds no open handle, so threads and processes may share it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, raw: RawLayout | None = None) -> None:
         self.path = path
         self._offset: int | None = None  # where the pixels start, if they lie uncompressed and in order
         self._pages: list[int] = []
         self._planar = self._fortran = False
         with reading(path):
-            shape, dtype = {".npy": self._open_npy, ".png": self._open_png}.get(path.suffix.lower(), self._open_tiff)()
+            suffix = path.suffix.lower()
+            if suffix in RAW_SUFFIXES:
+                shape, dtype = self._open_raw(raw)
+            else:
+                shape, dtype = {".npy": self._open_npy, ".png": self._open_png}.get(suffix, self._open_tiff)()
         self.dtype = np.dtype(dtype)
         if self.dtype.kind not in "uif" or len(shape) != 3 or 0 in shape:
             raise InputError(f"{path}: holds {self.dtype} of shape {shape}, not gray images")
+        check_size(path, *shape[1:])
         self.shape: tuple[int, int, int] = shape
         if self._offset is not None:
             self._check_end(self._offset + self.dtype.itemsize * shape[0] * shape[1] * shape[2])
@@ -56,6 +74,17 @@ class ImageFile:
                 image = tifffile.TiffPage(tiff, index).asarray(maxworkers=1)
             return self._gray(np.moveaxis(image, 0, -1) if self._planar else image)
 
+    def _open_raw(self, raw: RawLayout | None) -> tuple[tuple, np.dtype]:
+        if raw is None:
+            raise InputError(f'{self.path}: has no header; add raw = {{ shape = [rows, columns], type = "uint16" }}')
+        dtype, self._offset = np.dtype(raw.type).newbyteorder("<" if raw.byte_order == "little" else ">"), raw.offset
+        size, each = self.path.stat().st_size - raw.offset, dtype.itemsize * raw.shape[0] * raw.shape[1]
+        if size <= 0 or size % each:
+            raise InputError(
+                f"{self.path}: has {size} bytes of pixels, but an image of {raw.shape} {raw.type} takes {each}"
+            )
+        return (size // each, *raw.shape), dtype
+
     def _open_npy(self) -> tuple[tuple, np.dtype]:
         array = np.load(self.path, mmap_mode="r")
         self._fortran = not array.flags.c_contiguous
@@ -75,6 +104,7 @@ class ImageFile:
         with tifffile.TiffFile(self.path) as tiff:
             first = tiff.pages.first
             image = (first.imagelength, first.imagewidth)
+            check_size(self.path, *image)
             dtype = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
             series = tiff.series[0]
             gray = first.samplesperpixel == 1
@@ -114,12 +144,23 @@ class ImageStack:
     ----------
     turns
         Quarter turns, counter-clockwise, applied to each image.
+    mirror
+        Whether left and right are then swapped.
     views
         Whether these are a scan's views. A lone image is then a sinogram, `[view, column]`.
     """
 
-    def __init__(self, paths: Sequence[Path], turns: int = 0, views: bool = False) -> None:
-        self.files = [ImageFile(path) for path in paths]
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        turns: int = 0,
+        views: bool = False,
+        raw: RawLayout | None = None,
+        mirror: bool = False,
+    ) -> None:
+        self.files, self._mirror = [ImageFile(path, raw) for path in paths], mirror
+        if (count := sum(file.shape[0] for file in self.files)) > MOST_VIEWS:
+            raise InputError(f"{paths[0]}: {count} images are past the limit of {MOST_VIEWS}")
         first = self.files[0]
         for file in self.files:
             if file.shape[1:] != first.shape[1:]:
@@ -152,4 +193,4 @@ class ImageStack:
 
     def _image(self, index: int) -> np.ndarray:
         file, page = self._places[index]
-        return np.rot90(file.read(page), self._turns)
+        return np.rot90(file.read(page), self._turns)[:, :: -1 if self._mirror else 1]

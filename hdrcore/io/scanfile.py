@@ -12,9 +12,12 @@ from hdrcore.errors import InputError, suggest
 from hdrcore.io.text import read_text
 
 FORMAT = 1
+BLANK = "?"
+"""Stands for a value that the user has yet to fill in."""
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e12, le=1e12)]
 Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=1e12)]
+Count = Annotated[int, Field(strict=True, gt=0, le=1_000_000)]
 Text = Annotated[str, Field(min_length=1)]
 
 
@@ -27,6 +30,8 @@ class Table(BaseModel):
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, dict) else ():
+            if isinstance(data[key], str) and data[key] == BLANK:
+                raise ValueError(f"{key} is still to be filled in")
             if key not in cls.model_fields:
                 homes = [name for name, table in _TABLES.items() if key in table.model_fields]
                 hint = f"it belongs under {homes[0]}" if homes else suggest(key, cls.model_fields)
@@ -39,7 +44,7 @@ class AngleSteps(Table):
 
     start: Number = 0.0
     step: Number
-    count: Annotated[int, Field(strict=True, gt=0, le=1_000_000)] | None = None
+    count: Count | None = None
 
 
 Angles = AngleSteps | Annotated[list[Number], Field(min_length=1)] | Text
@@ -61,6 +66,7 @@ class GeometryTable(Table):
     helix_pitch: Number | None = None
     axis_lean: Annotated[Number, Field(gt=-90, lt=90)] | None = None
     refine: bool = Field(True, strict=True)
+    mirror_images: bool = Field(False, strict=True)
     rotate_images: Literal[0, 90, 180, 270] = 0
 
     @model_validator(mode="after")
@@ -76,6 +82,15 @@ class GeometryTable(Table):
         return self
 
 
+class RawLayout(Table):
+    """How the pixels lie in a headerless file."""
+
+    shape: tuple[Count, Count]
+    type: Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] = "uint16"
+    byte_order: Literal["little", "big"] = "little"
+    offset: Annotated[int, Field(strict=True, ge=0)] = 0
+
+
 class ExposureTable(Table):
     """`[[exposure]]`."""
 
@@ -87,6 +102,7 @@ class ExposureTable(Table):
     saturation: Positive | None = None
     max_line_integral: Positive | None = None
     weights: Text | None = None
+    raw: RawLayout | None = Field(None, description='{ shape = [rows, columns], type = "uint16" }')
     table_shift: Number | None = None
     angles: Angles | None = Field(None, description=_ANGLES)
 
@@ -169,28 +185,28 @@ def scan_text(tables: dict[str, Any]) -> str:
             continue
         for table in value if isinstance(value, list) else [value]:
             header = f"[[{key}]]" if isinstance(value, list) else f"[{key}]"
-            parts.append("\n".join([header, *(f"{k} = {_inline(v)}" for k, v in table.items()), ""]))
+            parts.append("\n".join([header, *(f"{k} = {inline(v)}" for k, v in table.items()), ""]))
     return "\n".join(parts)
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
+    """Return a value as TOML, on one line."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_inline, value)) + "]"
+        return "[" + ", ".join(map(inline, value)) + "]"
     return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
 
 
-def read_scan_file(path: Path) -> ScanFile:
-    """Read and check a scan file."""
+def read_tables(path: Path) -> dict[str, Any]:
+    """Read a scan file's TOML, unchecked."""
     lines = [_mend(line) for line in read_text(path).split("\n")]
     try:
-        data = tomllib.loads("\n".join(lines))
+        return tomllib.loads("\n".join(lines))
     except (ValueError, RecursionError) as error:
         found = re.search(r"at line (\d+)", str(error))
         line = f": {lines[int(found[1]) - 1].strip()[:80]}" if found else ""
         raise InputError(f"{path}: not valid TOML: {error}{line}") from None
-    return check_scan(data, path)
 
 
 def check_scan(data: dict[str, Any], path: Path) -> ScanFile:

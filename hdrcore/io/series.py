@@ -13,7 +13,8 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.io.text import reason
 
-SUFFIXES = (".tif", ".tiff", ".png", ".npy")
+RAW_SUFFIXES = (".raw", ".bin", ".dat", ".img")
+SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".raw")
 
 
 class Series(NamedTuple):

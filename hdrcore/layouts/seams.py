@@ -18,7 +18,7 @@ from hdrcore.preprocess.levels import MAD, estimate_air
 from hdrcore.stream import spread
 from hdrcore.threads import Workers
 
-_SAMPLE_SIDE = 400  # pixels
+_SAMPLE_SIDE = 200  # pixels
 _LEAST_PIXELS = 30
 _DISTANCE_DOUBT = 0.05  # How far the stated distance may well be off, as a share.
 _SHIFT_DOUBT = 0.5  # And each shift, in pixels.

@@ -33,7 +33,9 @@ def export(
                 stream, geometry = Tally(composite), _table(composite.geometry, composite.angles)
             else:
                 stream = Tally(fused(scan, settings, workers, record))
-                geometry = {k: v for k, v in record.geometry.items() if k not in ("detector", "rotate_images")}
+                geometry = {
+                    k: v for k, v in record.geometry.items() if k not in ("detector", "rotate_images", "mirror_images")
+                }
         with record.timed("write"):
             names = [folder / "projections.tif", folder / "weights.tif"]
             write_stacks(names, workers.each(stream.read, range(stream.shape[0]), "Writing"), stream.shape)

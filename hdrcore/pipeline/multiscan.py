@@ -1,5 +1,6 @@
 """A scan of several table positions, made into one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +18,7 @@ from hdrcore.pipeline.scan import Scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import fit_axis
 from hdrcore.preprocess.correction import Counts
+from hdrcore.preprocess.defects import Deringed
 from hdrcore.stream import Stream
 from hdrcore.threads import Workers
 
@@ -97,7 +99,7 @@ def _strips(scan: Scan, settings: Settings, workers: Workers, record: Record) ->
         own = [replace(scan.exposures[k], max_line_integral=None) for k in members]
         part = replace(scan, exposures=own, angles=[scan.angles[k] for k in members])
         stream = fused(part, settings, workers, record, gain, sees_air=False, label=f"{shift:g}")
-        counts = stream.streams if isinstance(stream, Fused) else [stream] if isinstance(stream, Counts) else []
+        counts = _counts(stream)
         gain = next((c.gain for c in counts if np.ndim(c.gain)), gain)
         known = not counts or any(c.air_from == "flat" for c in counts)
         kv = max((exposure.kv for exposure in own if exposure.kv), default=None)
@@ -105,6 +107,12 @@ def _strips(scan: Scan, settings: Settings, workers: Workers, record: Record) ->
     return in_order(strips)
 
 
+def _counts(stream: Stream) -> Sequence[Counts]:
+    """Return the exposures in counts that a strip's stream is made from."""
+    stream = stream.source if isinstance(stream, Deringed) else stream
+    return stream.streams if isinstance(stream, Fused) else [stream] if isinstance(stream, Counts) else []
+
+
 def _air(stream: Stream) -> float:
     """Return the level, in counts, that a strip's line integrals refer to."""
-    return stream.streams[-1].air if isinstance(stream, Fused) else stream.air if isinstance(stream, Counts) else 1.0
+    return next((counts.air for counts in reversed(_counts(stream))), 1.0)

@@ -23,6 +23,7 @@ from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.binning import Binned, binned
+from hdrcore.preprocess.defects import Deringed
 from hdrcore.preprocess.survey import Survey, survey
 from hdrcore.projection.mesh import path_lengths
 from hdrcore.simulate.materials import attenuation
@@ -142,14 +143,23 @@ def linearised(part: Part, rays: Rays) -> Rays:
     if part.calibration is None:
         return rays
     stream, factor = _unbinned(rays.stream)
-    return Rays(binned(part.calibration.apply(stream), factor), rays.geometry)
+    stacked = len(part.calibration.responses) > 1
+    source = rays.stream.source if isinstance(rays.stream, Binned) else rays.stream
+    linear = part.calibration.apply(stream if stacked else source)
+    if stacked and isinstance(source, Deringed):
+        linear = Deringed(linear, source.pattern)
+    return Rays(binned(linear, factor), rays.geometry)
 
 
 def _unbinned(stream: Stream) -> tuple[Stream, int]:
-    return (stream.source, stream.factor) if isinstance(stream, Binned) else (stream, 1)
+    """Return the exposures' own stream, before rings and binning, and the binning."""
+    stream, factor = (stream.source, stream.factor) if isinstance(stream, Binned) else (stream, 1)
+    return stream.source if isinstance(stream, Deringed) else stream, factor
 
 
-def _from_cad(part: Part, model: Mesh, rays: Rays, kind: str, workers: Workers) -> tuple[Response, list[Response], list[Scatter]]:
+def _from_cad(
+    part: Part, model: Mesh, rays: Rays, kind: str, workers: Workers
+) -> tuple[Response, list[Response], list[Scatter]]:
     """Return the response of the fused rays, and that of each exposure with some of its rays."""
     seen = survey(rays, workers)
     thickness, flawed = path_lengths(model, seen.geometry, workers), True

@@ -11,7 +11,7 @@ from hdrcore.errors import InputError
 from hdrcore.geometry.checks import lengths
 from hdrcore.geometry.tables import segment, table_count, table_radius
 from hdrcore.io.output import staged
-from hdrcore.io.scanfile import FORMAT, scan_text
+from hdrcore.io.scanfile import BLANK, FORMAT, scan_text
 
 _AIR = 0.1  # The share of the beam that the outer strips keep for air.
 _FILL_IN = "# Fill in pixel, angles and images before use.\n"
@@ -88,7 +88,7 @@ def plan_multiscan(
 def write_plan(plan: dict[str, Any], out: Path, overwrite: bool) -> None:
     """Write a plan's drawing, and a scan file to fill in."""
     near, far, radius = plan["source_to_axis"], plan["source_to_detector"], math.floor(plan["radius"] * 1e4) / 1e4
-    geometry = {"source_to_axis": near, "source_to_detector": far, "pixel": "?"}
+    geometry = {"source_to_axis": near, "source_to_detector": far, "pixel": BLANK}
     if "tables" in plan:
         mounts = [{"name": row["name"], "axis_at": round(row["axis_at"], 4), "radius": radius} for row in plan["rows"]]
         tables = {

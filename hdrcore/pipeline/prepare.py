@@ -6,12 +6,14 @@ import numpy as np
 
 from hdrcore import report
 from hdrcore.errors import InputError
-from hdrcore.fusion.stack import Fused, line_integrals
+from hdrcore.fusion.stack import Fused, Repairs, line_integrals
+from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.record import Record
-from hdrcore.pipeline.scan import Scan
+from hdrcore.pipeline.scan import Scan, describe_angles
 from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import Axis, fit_axis
 from hdrcore.preprocess.binning import binned
+from hdrcore.preprocess.defects import Deringed, find_rings
 from hdrcore.stream import Frame, Rays, Stream
 from hdrcore.threads import Workers
 
@@ -55,11 +57,19 @@ def fused(
             raise InputError(
                 f"{exposure.name} has {len(angles)} views, but {scan.exposures[0].name} has {len(scan.angles[0])}"
             )
-        if np.abs((angles - scan.angles[0] + 180) % 360 - 180).max() > 0.05:
+        if np.abs((angles - scan.angles[0] + 180) % 360 - 180).max() > max(
+            0.05, np.median(np.abs(np.diff(angles))) / 4
+        ):
             raise InputError(
                 f"{exposure.name} and {scan.exposures[0].name} differ in their angles, so they cannot be fused"
             )
-    stream = line_integrals(scan.exposures, settings.fusion, workers, gain, sees_air)
+    angles = scan.angles[0]
+    repairs = Repairs(
+        settings.corrects("bad_pixels"),
+        settings.corrects("flux_drift"),
+        angles if settings.corrects("shifts") else None,
+    )
+    stream = line_integrals(scan.exposures, settings.fusion, workers, gain, sees_air, repairs)
     exposures = [part.describe() for part in (stream.streams if isinstance(stream, Fused) else [stream])]
     record.fits.setdefault("exposures", []).extend(exposures)
     for levels in exposures:
@@ -72,21 +82,43 @@ def fused(
         name = "fusion" if label is None else f"fusion_at_{label}"
         record.fits[name] = stream.describe()
         record.files[f"{name}.png"] = partial(report.fusion_figure, fused=stream)
+    # On a short arc, the part's own shadow hardly moves. Projections that hdrcore wrote have had their turn.
+    if settings.corrects("rings") and Coverage.of(angles).degrees > 179 and scan.exposures[0].weights is None:
+        pattern = find_rings(stream, workers)
+        record.fits["rings" if label is None else f"rings_at_{label}"] = (
+            None if pattern is None else {"rms": float(pattern.std())}
+        )
+        if pattern is not None:
+            return Deringed(stream, pattern)
     return stream
 
 
-def aligned(scan: Scan, stream: Stream, factor: int, workers: Workers, record: Record) -> Rays:
+def aligned(scan: Scan, stream: Stream, settings: Settings, workers: Workers, record: Record) -> Rays:
     """Return a plain scan's rays, binned, with what the scan file leaves on "auto" found from the data."""
-    table, angles, stream = scan.file.geometry, scan.angles[0], binned(stream, factor)
+    table, angles, factor = scan.file.geometry, scan.angles[0], settings.bin
+    stream = binned(stream, factor)
     axis = Axis(None, None, False)
     if not table.helix_pitch:
         tilt = None if table.axis_tilt == "auto" else table.axis_tilt
         axis = fit_axis(stream, scan.geometry(angles).binned(factor), workers, tilt)
     if axis.offset is not None:  # Binning drops the last few columns.
         axis = axis._replace(offset=factor * axis.offset - (scan.detector[1] % factor) / 2)
-    used = note_axis(scan, axis, record)
+    wrong = axis.reversed and settings.corrects("sense")
+    used = note_axis(scan, axis._replace(reversed=axis.reversed and not wrong), record)
     record.geometry |= used
-    return Rays(stream, scan.geometry(angles, **used).binned(factor))
+    geometry = scan.geometry(angles, **used)
+    # Views alone cannot tell a reversed turn from mirrored images; the two differ in the volume's hand.
+    if wrong and scan.header and scan.header.sense_known:
+        geometry, record.fits["sense"] = scan.geometry(-angles, **used).moved(np.diag([-1, 1, 1])), "images mirrored"
+        record.warn("the views oppose the header's sense of rotation, so the images are taken as seen from the detector")
+    elif wrong:
+        geometry, record.fits["sense"] = scan.geometry(2 * angles[0] - angles, **used), "angles reversed"
+        record.geometry["angles"] = describe_angles(2 * angles[0] - angles)
+        record.warn(
+            "the sense of rotation was reversed to fit the views. If it is the images that are mirrored, "
+            "the volume is mirrored too: then set mirror_images = true"
+        )
+    return Rays(stream, geometry.binned(factor))
 
 
 def note_axis(scan: Scan, axis: Axis, record: Record) -> dict[str, float]:
@@ -94,10 +126,10 @@ def note_axis(scan: Scan, axis: Axis, record: Record) -> dict[str, float]:
     used = {}
     for key, found in (("axis_offset", axis.offset), ("axis_tilt", axis.tilt)):
         if getattr(scan.file.geometry, key) == "auto":
-            used[key] = found or 0.0
+            used[key] = found if found is not None else scan.header.axis_offset if scan.header and key == "axis_offset" else 0.0
             record.fits.setdefault("axis", {})[key] = found
             if found is None:
-                record.warn(f"{key} cannot be determined from this scan, and is taken as 0")
+                record.warn(f"{key} cannot be determined from this scan, and is taken as {used[key]:g}")
     if axis.reversed:
         record.warn("the sense of rotation looks reversed: the views fit better with the sign of the angles changed")
     return used

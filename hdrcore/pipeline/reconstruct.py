@@ -84,7 +84,7 @@ def whole_rays(scan: Scan, settings: Settings, workers: Workers, record: Record)
     if is_multiscan(scan):
         composite = stitched(scan, settings, workers, record)
         return Rays(composite, composite.geometry)
-    return aligned(scan, fused(scan, settings, workers, record), settings.bin, workers, record)
+    return aligned(scan, fused(scan, settings, workers, record), settings, workers, record)
 
 
 def _run_mounts(

@@ -1,11 +1,13 @@
 """A scan file with its images opened, and checked against each other."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,11 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, cone_beam, helical_beam, parallel_beam, tilted_axis_beam
 from hdrcore.io.angles import read_angles
 from hdrcore.io.images import ImageStack
-from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, read_scan_file
-from hdrcore.io.series import find_files, locate, order_series
+from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, check_scan, read_tables
+from hdrcore.io.series import RAW_SUFFIXES, SUFFIXES, find_files, locate, order_series
 from hdrcore.preprocess.exposure import Exposure
+from hdrcore.vendors import expand, headers_in, is_header
+from hdrcore.vendors.header import Header
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Scan:
     angles: list[np.ndarray] = field(default_factory=list)
     inputs: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    header: Header | None = None
 
     @property
     def detector(self) -> tuple[int, int]:
@@ -62,7 +67,8 @@ class Scan:
         tables["geometry"] |= {"angles": describe_angles(self.angles[0]), "detector": list(self.detector)}
         for table, exposure, angles in zip(tables["exposure"], self.exposures, self.angles, strict=True):
             table["views"] = exposure.shape[0]
-            if "angles" in table:
+            table.pop("angles", None)
+            if not np.array_equal(angles, self.angles[0]):
                 table["angles"] = describe_angles(angles)
         return tables
 
@@ -81,67 +87,91 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if ": " in str(error) and Path(str(error).split(": ")[0].split(", line")[0]).is_file():
+        if ": " in str(error) and os.path.isfile(str(error).split(": ")[0].split(", line")[0]):  # noqa: PTH113
             raise
         raise type(error)(f"{path}: {error}") from None
 
 
-def open_scan(path: str | PathLike[str]) -> Scan:
-    """Read a scan file, or the scan.toml of a folder, and open its images without loading them."""
-    path = Path(path)
-    path = path / "scan.toml" if path.is_dir() else path
-    scan = Scan(path, read_scan_file(path), inputs=[path])
+def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
+    """Read a scan file or a vendor's header, or the one in a folder, and open its images without loading them."""
+    path = _scan_in(Path(path)) if os.path.isdir(path) else Path(path)  # noqa: PTH112 (which raises for a long name)
+    data = {"exposure": [{"images": path.name}]} if is_header(path) else read_tables(path)
+    headers = expand(data, path)
+    scan = Scan(path, check_scan(data, path), inputs=[path, *(header.path for header in headers.values())])
     with naming(path):
-        for number, table in enumerate(scan.file.exposure, 1):
-            _add_exposure(scan, table, _name(scan.file, number))
+        for number, table in enumerate(scan.file.exposure):
+            name = f"exposure {number + 1} ({f'{table.kv:g} kV' if table.kv else table.images})"
+            if header := headers.get(number):
+                scan.warnings += [f"{header.path.name}: {note}" for note in header.notes]
+                scan.header = scan.header or header
+            _add_exposure(scan, table, name, header, need_images)
         if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
             raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
     return scan
 
 
-def _name(file: ScanFile, number: int) -> str:
-    table = file.exposure[number - 1]
-    return f"exposure {number} ({f'{table.kv:g} kV' if table.kv else table.images})"
+def _scan_in(folder: Path) -> Path:
+    if (folder / "scan.toml").exists():
+        return folder / "scan.toml"
+    found = headers_in(folder)
+    if len(found) != 1:
+        cause = (
+            f"several headers ({found[0].name}, {found[1].name}); name one"
+            if found
+            else "no scan.toml and no vendor's header; run hdrcore init on it"
+        )
+        raise InputError(f"{folder}: holds {cause}")
+    return found[0]
 
 
-def _add_exposure(scan: Scan, table: ExposureTable, name: str) -> None:
-    folder, turns = scan.path.parent, scan.file.geometry.rotate_images // 90
+class _Absent(NamedTuple):
+    """The images of a header that came without them."""
+
+    shape: tuple[int, ...]
+
+
+def _add_exposure(scan: Scan, table: ExposureTable, name: str, header: Header | None, need_images: bool) -> None:
+    folder, geometry = scan.path.parent, scan.file.geometry
+    suffixes = RAW_SUFFIXES + SUFFIXES if table.raw else SUFFIXES
+    opened = partial(ImageStack, turns=geometry.rotate_images // 90, raw=table.raw, mirror=geometry.mirror_images)
     extras = {
-        key: find_files(v, folder) for key in ("flat", "dark", "weights") if isinstance(v := getattr(table, key), str)
+        key: find_files(v, folder, suffixes)
+        for key in ("flat", "dark", "weights")
+        if isinstance(v := getattr(table, key), str)
     }
     taken = {file for files in extras.values() for file in files}
-    files = [file for file in find_files(table.images, folder) if file not in taken]
-    if not files:
+    files = header.files() if header else [f for f in find_files(table.images, folder, suffixes) if f not in taken]
+    given = table.angles or geometry.angles
+    if given is None:
+        raise InputError("[geometry]: angles is missing")
+    images: Any
+    if files:
+        files = _views(scan, name, files, given, header)
+        images = opened(files, views=True)
+        if header and images.files[0].shape[1:] != header.detector:
+            raise InputError(
+                f"{files[0]}: is {images.files[0].shape[1:]} pixels, but the header says {header.detector}"
+            )
+    elif header and not need_images:
+        images = _Absent((header.views, *header.detector))
+        scan.warnings.append(f"{header.path.name}: its images are not there")
+    elif header:
+        raise InputError(f"{header.path}: its images, {header.prefix}<number>.tif, are not there")
+    else:
         raise InputError(f"{name}: every file of {table.images!r} is also its flat, dark or weights")
-    series = order_series(files)
-    images = ImageStack(series.files, turns, views=True)
-    if series.others:
-        scan.warnings.append(
-            f"{name}: left out {len(series.others)} files of other names, such as {series.others[0].name}"
-        )
     if scan.exposures and images.shape[1:] != scan.detector:
         raise InputError(
             f"{name} has images of {images.shape[1:]} pixels, but {scan.exposures[0].name} of {scan.detector}"
         )
-
-    given = table.angles or scan.file.geometry.angles
-    if given is None:
-        raise InputError("[geometry]: angles is missing")
-    angles = _angles(scan, given, len(images))
-    numbers = ", ".join(map(str, series.missing))
-    gap = f"the series {series.files[0].name} ... {series.files[-1].name} lacks number {numbers}"
-    if series.missing and (isinstance(given, AngleSteps) or len(angles) != len(images)):
-        raise InputError(f"{name}: {gap}; restore it, or list the angles of the images that are there")
-    if series.missing:
-        scan.warnings.append(f"{name}: {gap}")
-    if len(angles) != len(images):
-        raise InputError(f"{name} has {len(images)} images, but there are {len(angles)} angles")
+    angles = _angles(scan, given, images.shape[0])
+    if len(angles) != images.shape[0]:
+        raise InputError(f"{name} has {images.shape[0]} images, but there are {len(angles)} angles")
 
     def level(key: str) -> Any:
         if key not in extras:
             return getattr(table, key)
         is_weights = key == "weights"
-        stack = ImageStack(order_series(extras[key]).files if is_weights else extras[key], turns, views=is_weights)
+        stack = opened(order_series(extras[key]).files if is_weights else extras[key], views=is_weights)
         if images.shape[1] == 1 and stack.shape[2] == images.shape[2] and not is_weights:
             return stack.mean().mean(axis=0, keepdims=True)  # The rows of a line detector's flat are repeats.
         if stack.shape[not is_weights :] != images.shape[not is_weights :]:
@@ -150,16 +180,27 @@ def _add_exposure(scan: Scan, table: ExposureTable, name: str) -> None:
             )
         return stack if is_weights else stack.mean()
 
-    dark = level("dark")
-    limits = table.saturation, table.max_line_integral
-    counts = table.values == "counts"
+    dark, limits = level("dark"), (table.saturation, table.max_line_integral)
+    levels = level("flat"), 0.0 if dark is None else dark
     scan.exposures.append(
-        Exposure(
-            name, images, counts, table.kv, level("flat"), 0.0 if dark is None else dark, *limits, level("weights")
-        )
+        Exposure(name, images, table.values == "counts", table.kv, *levels, *limits, level("weights"))
     )
     scan.angles.append(angles)
-    scan.inputs += [*series.files, *taken]
+    scan.inputs += [*files, *sorted(taken)]
+
+
+def _views(scan: Scan, name: str, files: list[Path], given: Angles, header: Header | None) -> list[Path]:
+    """Return the files that are views, in order. A gap is an error unless a list of angles allows for it."""
+    files, others, missing = order_series(files)
+    if others:
+        scan.warnings.append(f"{name}: left out {len(others)} files of other names, such as {others[0].name}")
+    if missing:
+        gap = f"{name}: the series {files[0].name} ... {files[-1].name} lacks number {', '.join(map(str, missing))}"
+        if header or isinstance(given, AngleSteps) or len(_angles(scan, given, 0)) != len(files):
+            raise InputError(f"{gap}; restore it, or list the angles of the images that are there")
+        scan.warnings.append(gap)
+    # After a full turn, scanners save the first view once more.
+    return files[:-1] if header and len(files) == header.views + 1 else files
 
 
 def _angles(scan: Scan, given: Angles, count: int) -> np.ndarray:

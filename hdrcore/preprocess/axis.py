@@ -102,6 +102,12 @@ def _survey_views(geometry: Geometry) -> list[int]:
 
 def _on_even_turn(lines: np.ndarray, angles: np.ndarray, coverage: Coverage) -> np.ndarray:
     """Return a `[column, angle]` sinogram at even steps over a turn, with NaN outside the scan's arcs."""
+    if len(coverage.arcs) == 1 and abs(coverage.degrees - 180) < 1.5 * coverage.degrees / len(angles):
+        # Half a turn just misses its opposite views, so one more is extrapolated at each end.
+        order = np.argsort((angles - coverage.arcs[0, 0]) % 360)
+        angles, lines = np.unwrap(angles[order], period=360), lines[order]
+        angles, lines = (np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]]) for x in (angles, lines))
+        coverage = Coverage.of(angles)
     count = 2 * min(1440, math.ceil(180 * len(angles) / max(coverage.degrees, 1)))
     start = angles[0] if coverage.full else angles[np.argmin((angles - coverage.arcs[0, 0]) % 360)]
     even = start + np.arange(count) * 360 / count
@@ -134,9 +140,10 @@ def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, 
         twice = near[best] + (before - after) / (2 * (before - 2 * at + after)) if sharp else np.nan
         found.append((at, coarse.min(), twice / 2))
     (fine, coarse_score, column), (fine_back, coarse_back, column_back) = found[0], found[-1]
-    full = not np.isnan(sinogram).any()
+    # The ends of a short scan share few lines, so the evidence must be the stronger.
+    lead, ratio = (0.05, 0.25) if np.isnan(sinogram).any() else (0.002, 0.6)
     is_reversed = bool(
-        full and fine_back < fine - 0.002 and coarse_back < 0.6 * coarse_score - 1e-5 and np.isfinite(column_back)
+        fine_back < fine - lead and coarse_back < ratio * coarse_score - 1e-5 and np.isfinite(column_back)
     )
     column = column_back if is_reversed else column
     return (float(column) if np.isfinite(column) else None), is_reversed

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdrcore.errors import DataError
 from hdrcore.jit.correct import bridge, correct
+from hdrcore.preprocess.defects import Drift
 from hdrcore.preprocess.exposure import Exposure, Sample
 from hdrcore.preprocess.levels import Noise, deviation_of, estimate_air, find_saturation, fit_noise, piled_up
 from hdrcore.stream import Frame, Stream
@@ -30,6 +31,8 @@ class Counts(Stream):
         The raw level from which a pixel is saturated, and the signal under which it is starved.
     fades
         Whether weights fall smoothly toward saturation, so that a dimmer exposure takes over without a seam.
+    drift
+        The means to follow the flux from view to view.
     """
 
     exposure: Exposure
@@ -41,6 +44,7 @@ class Counts(Stream):
     floor: float
     noise: Noise
     fades: bool = False
+    drift: Drift | None = None
 
     @classmethod
     def fit(
@@ -103,7 +107,10 @@ class Counts(Stream):
         return self.exposure.shape
 
     def read(self, view: int) -> Frame:
-        return self._correct(self.exposure.images[view], *self._images)
+        frame = self._correct(self.exposure.images[view], *self._images)
+        if self.drift:
+            np.subtract(frame.values, np.float32(self.drift.offset(frame)), out=frame.values)
+        return frame
 
     def describe(self) -> dict[str, Any]:
         """Return the levels, for the report."""
@@ -115,6 +122,8 @@ class Counts(Stream):
             "starved_below": self.floor,
             "variance_per_count": self.noise.gain,
             "variance_in_dark": self.noise.read,
+            "bad_pixels": int(np.count_nonzero(np.equal(self.gain, 0))),
+            "flux_drift": self.drift and self.drift.size,
         }
 
     @cached_property

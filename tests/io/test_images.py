@@ -85,3 +85,11 @@ def test_a_damaged_image_is_named_on_opening(tmp_path, damage, cause):
     damage(tmp_path / "view_9.tif")
     with pytest.raises(InputError, match=f"view_9.tif: .*{cause}"):
         ImageStack(order_series(find_files(".", tmp_path)).files, views=True)
+
+
+def test_an_image_past_the_limit_is_refused_before_it_is_decoded(tmp_path):
+    iio.imwrite(tmp_path / "a.png", IMAGES[0])
+    content = (tmp_path / "a.png").read_bytes()
+    (tmp_path / "a.png").write_bytes(content[:16] + (60000).to_bytes(4) * 2 + content[24:])
+    with pytest.raises(InputError, match=r"a\.png: .*past the limit"):
+        read(tmp_path)

@@ -4,9 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from support import EDITS, damaged
+
 from hdrcore import InputError
 from hdrcore.io.angles import read_angles
-from hdrcore.io.scanfile import read_scan_file
+from hdrcore.io.scanfile import check_scan, read_tables
 
 SCAN = """format = 1
 [geometry]  # pièce
@@ -18,6 +20,10 @@ angles = { start = 0, step = 0.5 }
 images = "tiefe/rohr_ü/*.tif"
 kv = 60
 """
+
+
+def read_scan_file(path):
+    return check_scan(read_tables(path), path)
 
 
 def saved(tmp_path, text, encoding="utf-8"):
@@ -91,16 +97,6 @@ def test_angle_lists_as_people_save_them(tmp_path, text):
 def test_a_faulty_angle_list_is_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read_angles(saved(tmp_path, text))
-
-
-EDITS = st.lists(st.tuples(st.integers(0, 999), st.integers(0, 9), st.text("[]{}=,.\"'\\\n#-e019 \t;:\0é", max_size=4)))
-
-
-def damaged(text, edits):
-    for at, cut, new in edits[:4]:
-        at %= len(text) + 1
-        text = text[:at] + new + text[at + cut :]
-    return text
 
 
 @settings(max_examples=300)

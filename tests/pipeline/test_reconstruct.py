@@ -47,6 +47,7 @@ def test_zero_counts_give_a_finite_volume_and_are_reported(tmp_path):
 def test_a_wrong_sense_of_rotation_is_named(tmp_path):
     result = hdrcore.reconstruct(write_scan(tmp_path, [{"images": SMALL}], angles={"step": -2}))
     assert "sense of rotation" in result.report["warnings"][0]
+    np.testing.assert_array_equal(result.volume, hdrcore.reconstruct(write_scan(tmp_path, [{"images": SMALL}])).volume)
 
 
 def test_an_axis_that_cannot_be_found_is_zero_and_said_so(tmp_path):

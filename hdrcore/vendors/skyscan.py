@@ -1,0 +1,53 @@
+"""Bruker SkyScan's .log."""
+
+from pathlib import Path
+
+from hdrcore.errors import InputError
+from hdrcore.vendors.header import Header, Ini
+
+_MAIN = "Acquisition"
+
+
+def recognises(path: Path) -> bool:
+    """Whether a .log is a SkyScan's: many programs write those."""
+    try:
+        return bool(Ini(path).text(_MAIN, "Object to Source (mm)"))
+    except InputError:
+        return False
+
+
+def read(ini: Ini) -> Header:
+    """Return the scan that a log describes."""
+    near, far = ini.positive(_MAIN, "Object to Source (mm)"), ini.positive(_MAIN, "Camera to Source (mm)")
+    if (positions := ini.number(_MAIN, "Number Of Horizontal Offset Positions", 1)) > 1:
+        raise ini.refuse(
+            "an offset scan, with the camera moved sideways,", f"{positions:g} horizontal offset positions"
+        )
+    if (path := ini.text(_MAIN, "Scanning Trajectory", "round")).lower() != "round":
+        raise ini.refuse("a trajectory that is not round", f"Scanning Trajectory = {path}")
+
+    rows, columns = ini.count(_MAIN, "Number Of Rows"), ini.count(_MAIN, "Number Of Columns")
+    views, prefix = ini.count(_MAIN, "Number Of Files"), ini.text(_MAIN, "Filename Prefix")
+    sense = -1 if ini.text(_MAIN, "Rotation Direction", "").upper() == "CW" else 1
+    notes = []
+    if (scans := ini.number(_MAIN, "Number of connected scans", 1)) > 1:
+        notes.append(f"this is one of {scans:g} stacked scans; only {prefix} is read, and they are not joined")
+    if ini.path.stem.lower().endswith("_rec"):
+        notes.append("this log belongs to a reconstruction; the scan's images lie beside the scan's own log")
+    if shift := ini.number("Reconstruction", "Postalignment", 0):
+        notes.append(
+            f"Postalignment = {shift:g} is not applied, as its sign is unverified; the axis is found from the images"
+        )
+    pixel = ini.positive(_MAIN, "Image Pixel Size (um)") / 1000 * far / near
+    level = ini.number(_MAIN, "Optical Axis (line)", (rows - 1) / 2) - (rows - 1) / 2
+    return Header(
+        ini.path,
+        {"source_to_axis": near, "source_to_detector": far, "pixel": pixel, "row_offset": level},
+        {"flat": ini.number(_MAIN, "Reference Intensity", 0), "kv": ini.number(_MAIN, "Source Voltage (kV)", 0)},
+        {"start": 0.0, "step": sense * ini.number(_MAIN, "Rotation Step (deg)"), "count": views},
+        (rows, columns),
+        views,
+        prefix,
+        sense_known=False,
+        notes=notes,
+    )
