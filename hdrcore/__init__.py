@@ -7,12 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hdrcore._version import __version__
-from hdrcore.errors import DataError, GeometryError, HdrcoreError, InputError, OutputError, TooLargeError
+from hdrcore.errors import ClusterError, DataError, GeometryError, HdrcoreError, InputError, OutputError, TooLargeError
 
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
     from hdrcore.geometry import Geometry, Grid, cone_beam, fan_beam, helical_beam, parallel_beam, tilted_axis_beam
     from hdrcore.io.meshes import read_mesh
+    from hdrcore.io.volumes import read_volume
     from hdrcore.layouts.stitching import stitch
     from hdrcore.pipeline.reconstruct import reconstruct
     from hdrcore.pipeline.result import Result
@@ -32,6 +33,7 @@ _HOMES = {
     "fusion.arrays": ["fuse"],
     "geometry": ["Geometry", "Grid", "cone_beam", "fan_beam", "helical_beam", "parallel_beam", "tilted_axis_beam"],
     "io.meshes": ["read_mesh"],
+    "io.volumes": ["read_volume"],
     "layouts.stitching": ["stitch"],
     "pipeline.reconstruct": ["reconstruct"],
     "pipeline.result": ["Result"],
@@ -49,6 +51,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "ClusterError",
     "DataError",
     "Geometry",
     "GeometryError",
@@ -80,6 +83,7 @@ __all__ = [
     "projection_matrix",
     "projection_operator",
     "read_mesh",
+    "read_volume",
     "reconstruct",
     "register",
     "sart",

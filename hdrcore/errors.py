@@ -28,6 +28,10 @@ class OutputError(HdrcoreError):
     """A result cannot be written, or would replace an earlier one."""
 
 
+class ClusterError(HdrcoreError):
+    """A cluster cannot be reached, or cannot do the work."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return a hint for an unknown word: the nearest known one, or all of them."""
     known = list(known)

@@ -122,6 +122,11 @@ def finite(array: np.ndarray, what: str) -> np.ndarray:
     return array
 
 
+def count_void(frame: Frame) -> np.ndarray:
+    """Return how many pixels are lower bounds, and how many have no weight."""
+    return np.array([np.count_nonzero(frame.weights < 0), np.count_nonzero(frame.weights == 0)], np.int64)
+
+
 def spread(count: int, wanted: int) -> list[int]:
     """Return up to `wanted` indices, spread evenly over `range(count)`."""
     wanted = max(1, min(wanted, count))

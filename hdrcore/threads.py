@@ -6,7 +6,7 @@ which keeps the library safe under concurrent calls and after a fork.
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
@@ -49,7 +49,9 @@ class Workers:
         if stage and self.progress:
             self.progress(stage, done, total)
 
-    def each(self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None) -> Iterator[Out]:
+    def each(
+        self, task: Callable[[Item], Out], items: Sequence[Item], stage: str | None = None
+    ) -> Generator[Out, None, None]:
         """Yield `task(item)` in order, working only a little ahead of the consumer."""
         self.tell(stage, 0, len(items))
         results = map(task, items) if min(self.threads, len(items)) <= 1 else self._pooled(task, items)

@@ -103,5 +103,3 @@ def damaged(text, edits):
         at %= len(text) + 1
         text = text[:at] + new + text[at + cut :]
     return text
-
-

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except HdrcoreError as error:
         _fail(str(error), 1)
     except MemoryError:
-        _fail("out of memory; try a smaller --shape or a larger --voxel", 1)
+        _fail("out of memory; set --memory to what is free, or try --bin or a larger --voxel", 1)
     except KeyboardInterrupt:
         _fail("interrupted", 130)
 

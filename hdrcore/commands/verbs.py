@@ -16,7 +16,9 @@ def reconstruct(
     method: str = "fdk",
     shape: tuple[int, ...] | None = None,
     voxel: float | None = None,
+    centre: tuple[float, ...] | None = None,
     bin: int = 1,
+    preview: bool = False,
     fusion: str = "curve",
     hardening: str = "monotone",
     calibration: Path | None = None,
@@ -28,7 +30,10 @@ def reconstruct(
     prior: str | None = None,
     find_mounts: bool = False,
     skip: tuple[str, ...] = (),
+    format: str = "tiff",
     threads: int | None = None,
+    memory: str | None = None,
+    scheduler: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Reconstruct a scan into volume.tif, with a preview, plots of the fits, and a report.
@@ -39,7 +44,9 @@ def reconstruct(
         method: fdk, art, sart, cgls, bayes, hull or hull-voxel.
         shape: NZ,NY,NX. By default, all that the detector sees.
         voxel: In mm. By default, pixel / magnification.
+        centre: X,Y,Z of the volume, in mm. With --shape, a region of interest.
         bin: Average so many pixels each way first.
+        preview: Only the middle slice, for a quick look.
         fusion: How exposures are joined: curve, gray or log.
         hardening: The curve that a CAD model calibrates: monotone, polynomial, or none to correct nothing.
         calibration: A calibration.json to apply, in place of the scan's own.
@@ -51,7 +58,10 @@ def reconstruct(
         prior: For bayes, what the CAD model serves as: none (default), support or mean.
         find_mounts: Find several turntables in the images, though the scan file lists none.
         skip: Corrections to leave out: bad-pixels, rings, flux-drift, sense, shifts, tube-drift, or all.
-        threads: By default, all CPUs.
+        format: tiff, bigtiff, series, series16 or zarr.
+        threads: By default, all CPUs. On a cluster, for each task; by default 1.
+        memory: Such as 600MB or 4GB. By default, 70% of what the machine, cgroup or batch job allows.
+        scheduler: A Dask scheduler's address or file; or local, to start one on this machine.
         overwrite: Replace earlier results.
     """
     arguments = dict(locals())

@@ -27,7 +27,7 @@ class Fused(Stream):
     def __init__(self, streams: Sequence[Counts], curves: Sequence[Curve], links: Sequence[Link], method: str) -> None:
         self.streams, self.curves, self.links, self.method = streams, curves, links, method
         self.shape = streams[0].shape
-        self.follows = [False] * len(links)
+        self.follows = [np.ndim(stream.sample_drift) > 0 for stream in streams[1:]]
         """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
         self.shifts: list[list[float] | None] = []
         self._tables: list[tuple[Any, ...]] = []
@@ -54,7 +54,7 @@ class Fused(Stream):
     def remapped(self, curves: Sequence[Curve]) -> "Fused":
         """Return the same exposures, joined on another scale."""
         other = Fused(self.streams, curves, self.links, self.method)
-        other.follows, other.shifts = self.follows, self.shifts
+        other.shifts = self.shifts
         return other
 
     def _frames(self, view: int) -> list[Frame]:
@@ -114,7 +114,7 @@ def line_integrals(
         if exposure.shape != exposures[0].shape:
             raise InputError(
                 f"{exposure.name} has {exposure.shape} views, rows and columns, "
- f"but {exposures[0].name} has {exposures[0].shape}"
+                f"but {exposures[0].name} has {exposures[0].shape}"
             )
     if len(exposures) == 1 and not exposures[0].counts:
         return LineIntegrals(exposures[0], take_sample(exposures[0].images, workers))
@@ -130,7 +130,7 @@ def line_integrals(
     if shifted.any():
         moved = [moved_back(s, by) if far else s.exposure for s, by, far in zip(streams, shifts, shifted, strict=True)]
         streams = _mended(_fit_levels(moved, workers, gain), repairs, workers)
-    fused = _chained(streams, method, workers, sees_air, repairs)
+    fused = _chained(streams, method, sees_air, repairs)
     fused.shifts = [np.abs(by).max(axis=0).tolist() if far else None for by, far in zip(shifts, shifted, strict=True)]
     return fused
 
@@ -146,17 +146,38 @@ def _mended(streams: list[Counts], repairs: Repairs, workers: Workers) -> list[C
 def _steadied(stream: Counts, repairs: Repairs) -> Counts:
     if not repairs.flux_drift or stream.air_from not in ("flat", "images"):
         return stream
-    return replace(stream, drift=find_drift(stream.sampled(), stream.sample.rows, stream.shape[1:]))
+    drift = find_drift(stream.sampled(), stream.sample.rows, stream.shape[1:])
+    return replace(stream, drift=drift, sample_drift=drift.offsets) if drift else stream
 
 
-def _chained(streams: list[Counts], method: str, workers: Workers, sees_air: bool, repairs: Repairs) -> Fused:
+def _following(dim: Counts, bright: Counts, link: Link, method: str) -> tuple[Counts, Link]:
+    """Match a brighter exposure's flux to the dimmer one's in each sampled view, if it drifts, and fit again.
+
+    Air usually saturates in the brighter one, so it cannot follow the flux by itself.
+    """
+    for again in range(4):
+        views = zip(*(zip(*stream.sampled(), strict=True) for stream in (dim, bright)), strict=True)
+        offsets, errors = np.array([link.offset(Frame(*one), Frame(*other)) for one, other in views]).T
+        if not again and not drifts(offsets, errors):
+            break
+        bright = replace(bright, sample_drift=bright.sample_drift + offsets - np.median(offsets))
+        link = fit_link(dim, bright, method if again == 3 else "log" if again == 0 else "curve")
+    return bright, link
+
+
+def _chained(streams: list[Counts], method: str, sees_air: bool, repairs: Repairs) -> Fused:
     """Fit the links between neighbours, and chain them onto one scale."""
     # Air is 0 by the dimmest exposure that measures it: the brighter ones usually saturate there.
     sighted = [k for k, s in enumerate(streams) if s.air_from and (k == 0 or s.air < s.saturation)]
     anchor = sighted[0] if sighted else 0
     if sees_air:
         streams[anchor] = streams[anchor].with_air()
-    links = workers.map(lambda pair: fit_link(*pair, method), list(pairwise(streams)), "Fitting the exposures")
+    streams[0], links = _steadied(streams[0], repairs), []
+    for k in range(1, len(streams)):
+        link = fit_link(streams[k - 1], streams[k], method)
+        if repairs.flux_drift:
+            streams[k], link = _following(streams[k - 1], streams[k], link, method)
+        links.append(link)
 
     top = _top(streams)
     curves = [line(1, 0)] * len(streams)
@@ -174,14 +195,7 @@ def _chained(streams: list[Counts], method: str, workers: Workers, sees_air: boo
             links = [_shifted(link, zero * (j == k), zero * (j == k - 1)) for j, link in enumerate(links)]
         if k and method == "curve":
             streams[k] = replace(streams[k], fades=True)
-    streams[0] = _steadied(streams[0], repairs)
-    fused = Fused(streams, curves, links, method)
-    if repairs.flux_drift:  # Air saturates in a brighter exposure, so it follows the flux of the one before it.
-        for k, (link, pair) in enumerate(zip(links, pairwise(s.sampled() for s in streams), strict=True)):
-            views = zip(*(zip(*sample, strict=True) for sample in pair), strict=True)
-            offsets, errors = np.array([link.offset(Frame(*dim), Frame(*bright)) for dim, bright in views]).T
-            fused.follows[k] = drifts(offsets, errors) or any(fused.follows) or streams[0].drift is not None
-    return fused
+    return Fused(streams, curves, links, method)
 
 
 def _fit_levels(exposures: Sequence[Exposure], workers: Workers, gain: np.ndarray | float) -> list[Counts]:

@@ -21,7 +21,7 @@ def check_size(path: Path, rows: int, columns: int) -> None:
     if max(rows, columns) > MOST_SIDE or rows * columns > MOST_PIXELS:
         raise InputError(
             f"{path}: an image of {rows} x {columns} pixels is past the limit "
- f"of {MOST_SIDE} a side and {MOST_PIXELS} in all"
+            f"of {MOST_SIDE} a side and {MOST_PIXELS} in all"
         )
 
 

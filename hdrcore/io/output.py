@@ -1,8 +1,12 @@
 """Output folders that never hold half a result, and that replace an earlier one only on request."""
 
+import errno
 import json
+import os
 import shutil
+import sys
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +17,8 @@ from hdrcore.io.text import reason
 
 REPORT = "report.json"
 REPORT_FORMAT = 1
+WORK = ".unfinished"
+"""The folder, within an output folder, of a run that can be resumed."""
 
 
 @contextmanager
@@ -22,22 +28,57 @@ def staged(out: Path, names: Iterable[str], overwrite: bool, inputs: Iterable[Pa
     `names` are what the work will write, so that a clash is refused before the work is done. Other files
     in `out` are left alone, but for those that a replaced report lists. No file of `inputs` is ever replaced.
     """
-    inputs = {folder.resolve() / path.name for path in inputs for folder in [path.parent]}
-    made = not out.exists()
+    inputs = list(inputs)
+    homes = {folder: folder.resolve() for folder in {path.parent for path in inputs}}
+    protected = {homes[path.parent] / path.name for path in inputs}
     try:
-        _check(out, names, overwrite, inputs)
+        made = not out.exists()
+        _check(out, names, overwrite, protected)
         out.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=out))
         try:
-            yield scratch
-            _publish(scratch, out, overwrite, inputs)
+            with _locked(out):
+                for scrap in out.glob(".partial-*"):  # of a run that was killed
+                    shutil.rmtree(scrap, ignore_errors=True)
+                scratch = out.absolute() / f".partial-{uuid.uuid4().hex[:8]}"
+                scratch.mkdir()
+                try:
+                    yield scratch
+                    _publish(scratch, out, overwrite, protected)
+                finally:
+                    shutil.rmtree(scratch, ignore_errors=True)
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
             if made:
                 with suppress(OSError):
                     out.rmdir()
     except OSError as error:
-        raise OutputError(f"{out}: cannot be written: {reason(error)}") from error
+        resume = "; the same command resumes the run" if os.path.isdir(out / WORK) else ""  # noqa: PTH112
+        raise OutputError(f"{out}: cannot be written: {reason(error)}{resume}") from error
+
+
+@contextmanager
+def _locked(out: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system lets go of the lock however the process ends."""
+    path = out / ".lock"
+    with path.open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            ours = os.path.samestat(os.fstat(file.fileno()), path.stat())
+        except OSError as error:
+            ours = error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # This file system has no locks.
+        if not ours:
+            raise OutputError(f"{out}: another run is writing to this folder")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
 def write_report(folder: Path, report: dict[str, Any], name: str = REPORT) -> dict[str, Any]:
@@ -78,9 +119,11 @@ def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> No
 
 
 def _listed(out: Path) -> list[str]:
-    """Return the pictures of an earlier result, which would mislead beside a new one."""
+    """Return the files of an earlier result, which would mislead beside a new one."""
     try:
         listed = json.loads((out / REPORT).read_text(encoding="utf-8"))["files"]
-        return [path.name for path in out.glob("*.png") if path.name in listed]
+        # A scan file or a calibration is a result of another kind, and may be in use.
+        kept = ("scan", "scan.toml", "projections.tif", "weights.tif", "calibration.json")
+        return [path.name for path in out.iterdir() if path.name in listed and path.name not in kept]
     except (OSError, ValueError, KeyError, TypeError):
         return []

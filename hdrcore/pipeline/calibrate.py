@@ -5,9 +5,9 @@ from typing import Any
 
 from hdrcore.errors import InputError
 from hdrcore.io.output import REPORT, staged
+from hdrcore.pipeline.multiscan import whole_rays
 from hdrcore.pipeline.part import calibrated, placed, read_part
 from hdrcore.pipeline.prepare import start_record
-from hdrcore.pipeline.reconstruct import whole_rays
 from hdrcore.pipeline.scan import naming, open_scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.threads import Workers

@@ -133,7 +133,8 @@ def _beside(scan: _Group, candidates: list[_Group], shared: bool) -> _Group | No
     same = [
         group
         for group in candidates
-        if scan.kv and (group.kv == scan.kv or (re.search(rf"(?<!\d){scan.kv:g}(?!\d)", group.pattern) and not group.kv))
+        if scan.kv
+        and (group.kv == scan.kv or (re.search(rf"(?<!\d){scan.kv:g}(?!\d)", group.pattern) and not group.kv))
     ]
     near = [
         group

@@ -14,7 +14,8 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
 from hdrcore.io.meshes import read_and_mend, write_mesh
 from hdrcore.io.output import REPORT, staged
-from hdrcore.io.volumes import read_volume
+from hdrcore.io.volumes import NAMES, read_volume
+from hdrcore.memory import require
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import naming
 from hdrcore.projection.mesh import voxelise
@@ -61,10 +62,11 @@ def measure_file(
     path: Path, out: Path, threshold: float | None, cad: Path | None, cad_unit: str, overwrite: bool, workers: Workers
 ) -> dict[str, Any]:
     """Do all that `hdrcore mesh` does, and return the report."""
-    path = path / "volume.tif" if path.is_dir() else path
+    path = next((path / name for name in NAMES.values() if (path / name).exists()), path)
     volume, grid = read_volume(path)
+    require(32 * volume.size, f"{path}: measuring it", "reconstruct a region, or with larger voxels")
     record, pose = Record(settings={"volume": str(path)}), None
-    earlier = _earlier_cad(path.parent / REPORT) if path.name == "volume.tif" else None
+    earlier = _earlier_cad(path.parent / REPORT) if path.name in NAMES.values() else None
     if earlier and (cad is None or cad.resolve() == earlier[0]):
         cad, cad_unit, pose = earlier
     unseen = read_volume(path.parent / "unseen.tif")[0] if (path.parent / "unseen.tif").exists() else None

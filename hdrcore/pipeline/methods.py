@@ -1,4 +1,4 @@
-"""Running the chosen method on prepared rays."""
+"""Running the methods that iterate on voxels."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,27 +10,17 @@ from scipy import ndimage
 from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
-from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.part import Part
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.projection.mesh import voxelise
 from hdrcore.reconstruction import bayes
 from hdrcore.reconstruction.algebraic import art_steps, cgls_steps, sart_steps
-from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.iteration import Iteration, Problem, Stopping
 from hdrcore.stream import Rays
 from hdrcore.threads import Workers
 
 _SUPPORT_MARGIN = 0.02  # How far material may stand out from the CAD model, as a share of the grid.
-
-
-def by_fdk(rays: Rays, grid: Grid, settings: Settings, workers: Workers, record: Record) -> np.ndarray:
-    """Return the volume by FDK."""
-    if (arc := Coverage.of(rays.geometry.angles).degrees) < 179:
-        record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK; try bayes or hull-voxel")
-    record.settings["filter"] = settings.filter or "ramp"
-    return fdk_stream(*rays, grid, record.settings["filter"], workers)
 
 
 def by_iteration(

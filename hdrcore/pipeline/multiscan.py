@@ -12,20 +12,28 @@ from hdrcore.fusion.stack import Fused
 from hdrcore.layouts.seams import Survey, calibrate_flux, refine, rescanned
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
-from hdrcore.pipeline.prepare import fused, note_axis
+from hdrcore.pipeline.prepare import aligned, fused, note_axis
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import fit_axis
 from hdrcore.preprocess.correction import Counts
 from hdrcore.preprocess.defects import Deringed
-from hdrcore.stream import Stream
+from hdrcore.stream import Rays, Stream
 from hdrcore.threads import Workers
 
 
 def is_multiscan(scan: Scan) -> bool:
     """Whether the table stood anywhere but on the central ray."""
     return any(table.table_shift for table in scan.file.exposure)
+
+
+def whole_rays(scan: Scan, settings: Settings, workers: Workers, record: Record) -> Rays:
+    """Return the corrected, fused, stitched and aligned rays of a scan of one part, at one position or several."""
+    if is_multiscan(scan):
+        composite = stitched(scan, settings, workers, record)
+        return Rays(composite, composite.geometry)
+    return aligned(scan, fused(scan, settings, workers, record), settings, workers, record)
 
 
 def stitched(scan: Scan, settings: Settings, workers: Workers, record: Record) -> Stitched:

@@ -61,11 +61,13 @@ def read_part(scan: Scan, calibration: Path | None, record: Record) -> Part:
         attenuation(table.material, np.array([60.0]))
     if table.cad:
         path = locate(table.cad, folder)
+        scan.inputs.append(path)
         mesh, repairs = read_and_mend(path, table.cad_unit or "mm")
         record.warnings += repairs
         part = replace(part, cad=mesh, cad_path=path, cad_unit=table.cad_unit or "mm")
     if stored := calibration or (table.calibration and locate(table.calibration, folder)):
         read = read_calibration(Path(stored))
+        scan.inputs.append(Path(stored))
         theirs, ours = ({kv for kv in voltages if kv} for voltages in ([r.kv for r in read.responses], part.voltages))
         if theirs and ours and theirs != (ours if len(read.responses) > 1 else {max(ours)}):
             listed = [", ".join(f"{kv:g}" for kv in sorted(voltages)) for voltages in (theirs, ours)]

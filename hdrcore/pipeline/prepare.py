@@ -14,7 +14,7 @@ from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import Axis, fit_axis
 from hdrcore.preprocess.binning import binned
 from hdrcore.preprocess.defects import Deringed, find_rings
-from hdrcore.stream import Frame, Rays, Stream
+from hdrcore.stream import Frame, Rays, Stream, count_void
 from hdrcore.threads import Workers
 
 
@@ -27,19 +27,24 @@ class Tally(Stream):
 
     def read(self, view: int) -> Frame:
         frame = self._stream.read(view)
-        self._counts[view] = np.count_nonzero(frame.weights < 0), np.count_nonzero(frame.weights == 0)
+        self._counts[view] = count_void(frame)
         return frame
 
     def enter(self, record: Record) -> None:
         """Put the counts in the report, once all views have been read."""
-        starved, saturated = self._counts.sum(axis=0).tolist()
-        total, share = starved + saturated, (starved + saturated) / np.prod(self.shape, dtype=float)
-        record.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
-        if total:
-            record.warn(
-                f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
-                f"{starved} starved or truncated, {saturated} saturated or blind"
-            )
+        note_voids(self._counts.sum(axis=0), np.prod(self.shape, dtype=float), record)
+
+
+def note_voids(counts: np.ndarray, pixels: float, record: Record) -> None:
+    """Report how many of all `pixels` were starved, and how many saturated."""
+    starved, saturated = counts.tolist()
+    total, share = starved + saturated, float((starved + saturated) / pixels)
+    record.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
+    if total:
+        record.warn(
+            f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
+            f"{starved} starved or truncated, {saturated} saturated or blind"
+        )
 
 
 def fused(
@@ -110,7 +115,9 @@ def aligned(scan: Scan, stream: Stream, settings: Settings, workers: Workers, re
     # Views alone cannot tell a reversed turn from mirrored images; the two differ in the volume's hand.
     if wrong and scan.header and scan.header.sense_known:
         geometry, record.fits["sense"] = scan.geometry(-angles, **used).moved(np.diag([-1, 1, 1])), "images mirrored"
-        record.warn("the views oppose the header's sense of rotation, so the images are taken as seen from the detector")
+        record.warn(
+            "the views oppose the header's sense of rotation, so the images are taken as seen from the detector"
+        )
     elif wrong:
         geometry, record.fits["sense"] = scan.geometry(2 * angles[0] - angles, **used), "angles reversed"
         record.geometry["angles"] = describe_angles(2 * angles[0] - angles)
@@ -126,7 +133,9 @@ def note_axis(scan: Scan, axis: Axis, record: Record) -> dict[str, float]:
     used = {}
     for key, found in (("axis_offset", axis.offset), ("axis_tilt", axis.tilt)):
         if getattr(scan.file.geometry, key) == "auto":
-            used[key] = found if found is not None else scan.header.axis_offset if scan.header and key == "axis_offset" else 0.0
+            used[key] = (
+                found if found is not None else scan.header.axis_offset if scan.header and key == "axis_offset" else 0.0
+            )
             record.fits.setdefault("axis", {})[key] = found
             if found is None:
                 record.warn(f"{key} cannot be determined from this scan, and is taken as {used[key]:g}")

@@ -1,11 +1,13 @@
 """What `reconstruct` returns."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.io.volumes import read_volume
 from hdrcore.surface.mesh import Mesh
 
 
@@ -26,7 +28,7 @@ class Result:
     def __init__(
         self,
         report: dict[str, Any],
-        part: tuple[np.ndarray, Grid, Geometry] | None = None,
+        part: tuple[Any, Grid, Geometry] | None = None,
         mounts: dict[str, "Result"] | None = None,
         surface: Mesh | None = None,
         unseen: np.ndarray | None = None,
@@ -36,7 +38,10 @@ class Result:
 
     @property
     def volume(self) -> np.ndarray:
-        """Attenuation in 1/mm, `[z, y, x]`."""
+        """Attenuation in 1/mm, `[z, y, x]`. A volume that was streamed to disk is mapped or read from there."""
+        volume, grid, geometry = self._single()
+        if isinstance(volume, Path):
+            self._part = read_volume(volume)[0], grid, geometry
         return self._single()[0]
 
     @property
@@ -49,7 +54,14 @@ class Result:
         """The rays that were used, with all that was refined from the data."""
         return self._single()[2]
 
-    def _single(self) -> tuple[np.ndarray, Grid, Geometry]:
+    def _stored_in(self, folder: Path, name: str, release: bool = False) -> None:
+        """Note where the volume now lies. It is read from there if it is not in memory, or is to be released."""
+        if self._part and (release or not isinstance(self._part[0], np.ndarray)):
+            self._part = folder / name, *self._part[1:]
+        for mount, result in self.mounts.items():
+            result._stored_in(folder / mount, name)
+
+    def _single(self) -> tuple[Any, Grid, Geometry]:
         if self._part is None:
             raise InputError(f"a multi-mounted scan has a result for each of its mounts: {', '.join(self.mounts)}")
         return self._part

@@ -9,6 +9,8 @@ from hdrcore.fusion.links import METHODS as FUSIONS
 from hdrcore.geometry import Grid
 from hdrcore.geometry.checks import sizes
 from hdrcore.hardening.response import MODELS
+from hdrcore.io.pyramid import zarr_module
+from hdrcore.io.volumes import NAMES
 from hdrcore.reconstruction.filtering import WINDOWS
 from hdrcore.reconstruction.iteration import Stopping
 
@@ -16,7 +18,7 @@ CORRECTIONS = ("bad_pixels", "rings", "flux_drift", "sense", "shifts", "tube_dri
 
 # The settings that only some methods take.
 _OWN = {
-    "fdk": {"filter"},
+    "fdk": {"filter", "preview"},
     "art": {"iterations", "stop", "relaxation"},
     "sart": {"iterations", "stop", "relaxation"},
     "cgls": {"iterations", "stop"},
@@ -33,7 +35,9 @@ class Settings:
     method: str = "fdk"
     shape: Sequence[int] | None = None
     voxel: float | None = None
+    centre: Sequence[float] | None = None
     bin: int = 1
+    preview: bool = False
     fusion: str = "curve"
     hardening: str = "monotone"
     filter: str | None = None
@@ -44,13 +48,21 @@ class Settings:
     prior: str | None = None
     find_mounts: bool = False
     skip: Sequence[str] = ()
+    format: str = "tiff"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, _OWN)
         check_choice("fusion method", self.fusion, FUSIONS)
         check_choice("hardening curve", self.hardening, (*MODELS, "none"))
         check_choice("filter", self.filter or "ramp", WINDOWS)
-        Grid((1, 1, 1) if self.shape is None else self.shape, 1 if self.voxel is None else self.voxel)
+        Grid(
+            (1, 1, 1) if self.shape is None else self.shape,
+            1 if self.voxel is None else self.voxel,
+            (0, 0, 0) if self.centre is None else self.centre,
+        )
+        check_choice("format", self.format, NAMES)
+        if self.format == "zarr":
+            zarr_module()
         object.__setattr__(
             self, "skip", tuple(n.replace("-", "_") for n in ([self.skip] if isinstance(self.skip, str) else self.skip))
         )
@@ -64,7 +76,7 @@ class Settings:
         sizes("bin", self.bin)
         Stopping(self.iterations, self.stop or "residual")
         for name in set().union(*_OWN.values()) - _OWN[self.method]:
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and getattr(self, name) is not False:
                 takers = ", ".join(method for method, own in _OWN.items() if name in own)
                 raise InputError(f"{name} is a setting of {takers}, not of {self.method}")
 
@@ -78,5 +90,8 @@ class Settings:
         return not {name, "all"} & set(self.skip)
 
     def grid(self, default: Grid) -> Grid:
-        """Return the grid: `default`, with the shape that was asked for."""
-        return default if self.shape is None else Grid(self.shape, default.voxel, default.centre)
+        """Return the grid: `default`, with the shape and centre that were asked for."""
+        nz, ny, nx = default.shape if self.shape is None else self.shape
+        return Grid(
+            (1 if self.preview else nz, ny, nx), default.voxel, default.centre if self.centre is None else self.centre
+        )

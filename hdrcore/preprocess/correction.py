@@ -31,8 +31,8 @@ class Counts(Stream):
         The raw level from which a pixel is saturated, and the signal under which it is starved.
     fades
         Whether weights fall smoothly toward saturation, so that a dimmer exposure takes over without a seam.
-    drift
-        The means to follow the flux from view to view.
+    drift, sample_drift
+        The means to follow the flux from view to view, and what is taken off each view of the sample for it.
     """
 
     exposure: Exposure
@@ -45,6 +45,7 @@ class Counts(Stream):
     noise: Noise
     fades: bool = False
     drift: Drift | None = None
+    sample_drift: np.ndarray | float = 0.0
 
     @classmethod
     def fit(
@@ -100,7 +101,8 @@ class Counts(Stream):
     def sampled(self) -> Frame:
         """Return the sample as line integrals."""
         dark, air = (image[self.sample.rows] for image in self._images)
-        return Frame(*map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True)))
+        values, weights = map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True))
+        return Frame(values - np.reshape(self.sample_drift, (-1, 1, 1)).astype(np.float32), weights)
 
     @property
     def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
@@ -123,7 +125,7 @@ class Counts(Stream):
             "variance_per_count": self.noise.gain,
             "variance_in_dark": self.noise.read,
             "bad_pixels": int(np.count_nonzero(np.equal(self.gain, 0))),
-            "flux_drift": self.drift and self.drift.size,
+            "flux_drift": self.drift and float(self.drift.offsets.std()),
         }
 
     @cached_property

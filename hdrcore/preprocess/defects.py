@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.jit.outliers import clear_sound
-from hdrcore.preprocess.levels import MAD
 from hdrcore.stream import Frame, Stream, spread
 from hdrcore.threads import Workers
 
@@ -39,11 +38,11 @@ def drifts(offsets: np.ndarray, errors: np.ndarray) -> bool:
 
 
 class Drift(NamedTuple):
-    """Flat indices of pixels that mostly see air, what they usually read, and the RMS drift that was seen."""
+    """Flat indices of pixels that mostly see air, what they usually read, and the drift in the sampled views."""
 
     pixels: np.ndarray
     usual: np.ndarray
-    size: float = 0.0
+    offsets: np.ndarray
 
     def offset(self, frame: Frame) -> float:
         """Return how much higher than usual a view's line integrals are."""
@@ -74,7 +73,7 @@ def find_drift(sample: Frame, rows: slice, detector: tuple[int, int]) -> Drift |
         return None
     # Each pixel's usual value must hold the same share of the drift.
     usual = np.median(differences - offsets[:, None], axis=0) + usual.ravel()[air] + np.median(offsets)
-    return Drift(np.arange(np.prod(detector)).reshape(detector)[rows].ravel()[air], usual, float(offsets.std()))
+    return Drift(np.arange(np.prod(detector)).reshape(detector)[rows].ravel()[air], usual, offsets - np.median(offsets))
 
 
 def find_rings(stream: Stream, workers: Workers) -> np.ndarray | None:
@@ -98,17 +97,28 @@ def find_rings(stream: Stream, workers: Workers) -> np.ndarray | None:
         return once - ndimage.gaussian_filter1d(once, _RING_WIDTH, axis=1, mode="nearest")
 
     # The quarters of a turn share the pattern, but not the noise, nor the shadows of what lies off the axis.
-    pattern, rest = fine(halves.mean(axis=0)), fine((halves[0] - halves[1]) / 2)
-    whole, chance = (MAD * float(np.median(np.abs(image[:: 1 + rows // 256]))) for image in (pattern, rest))
-    if whole < max(2e-4, 1.5 * chance):
+    # And unlike the part's mean shadow, the pattern is rough from pixel to pixel.
+    mean, rest = halves.mean(axis=0), (halves[0] - halves[1]) / 2
+    rough, chance = (_usual(np.diff(image, 4)) / np.sqrt(70) for image in (mean, rest))
+    if rough < max(1e-4, 1.5 * chance):
         return None
+    pattern = fine(mean)
     # An edge rings through the filter on both sides. A lone stripe is strong in a column or two only.
-    edges = fine(ndimage.median_filter(halves.mean(axis=0), (1, 5)))
-    pattern *= _clear_of(edges, whole)
+    edges = fine(ndimage.median_filter(mean, (1, 5)))
+    pattern *= _clear_of(edges, _usual(pattern))
     if rows >= 16:  # A faint wall along the axis shows where the pattern averages out down the rows.
         upright, walls = (ndimage.uniform_filter1d(image, 21, axis=0) for image in (pattern, edges))
-        pattern -= upright * (1 - _clear_of(walls, MAD * float(np.median(np.abs(upright)))))
-    return pattern * np.float32(1 - (chance / whole) ** 2)
+        pattern -= upright * (1 - _clear_of(walls, _usual(upright[upright != 0])))
+    return pattern * np.float32(1 - (chance / rough) ** 2)
+
+
+def _usual(values: np.ndarray) -> float:
+    """Return the deviation of the normal noise in some values, though half of them may hold more than that."""
+    return (
+        float(np.quantile(np.abs(values.ravel()[:: 1 + 2 * (values.size // 400_000)]), 0.3)) / 0.385
+        if values.size
+        else 0.0
+    )
 
 
 def _clear_of(image: np.ndarray, usual: float) -> np.ndarray:

@@ -1,19 +1,24 @@
 """Filtered back-projection."""
 
 import math
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import GeometryError
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.detectors import at_rest, upright
+from hdrcore.memory import require
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.filtering import ViewFilter
-from hdrcore.stream import ArrayStream, Stream
+from hdrcore.stream import ArrayStream, Cropped, Rays, Stream
 from hdrcore.threads import Progress, Workers, blocks
 
 _BATCH_BYTES = 256 << 20
-_LEAST_BATCH = 32  # views; with fewer, moving the volume through the caches costs more than the sums
+_LEAST_BATCH = 128  # views; with fewer, moving the volume through the caches costs more than the sums
 
 
 def fdk(
@@ -58,31 +63,81 @@ def fdk(
 
 
 def fdk_stream(
-    stream: Stream, geometry: Geometry, grid: Grid, filter: str, workers: Workers, path: str | None = None
+    stream: Stream,
+    geometry: Geometry,
+    grid: Grid,
+    filter: str,
+    workers: Workers,
+    path: str | None = None,
+    room: int = 1 << 31,
 ) -> np.ndarray:
-    """Reconstruct by FDK, reading each view once and holding only a batch of them."""
-    if len(geometry) < 2:
+    """Reconstruct by FDK, reading each view once and holding only `room` bytes of them."""
+    require(4 * math.prod(grid.shape), "the volume", "choose a smaller grid, or let `reconstruct` stream it to disk")
+    rays = narrowed(Rays(stream, geometry), grid)
+    view_filter = ViewFilter(rays.geometry, filter)
+
+    def filtered(view: int) -> np.ndarray:
+        return view_filter(view, rays.stream.read(view).values)
+
+    return backproject_views(filtered, view_filter.geometry, grid, view_filter.radius, workers, room, path)
+
+
+def narrowed(rays: Rays, grid: Grid) -> Rays:
+    """Return the rays without the rows that a thin grid has no use for, unless the detector is tilted."""
+    if len(rays.geometry) < 2:
         raise GeometryError("FDK needs more than one view")
-    view_filter = ViewFilter(geometry, filter)
-    projector = BackProjector(view_filter.geometry, grid, view_filter.radius, path)
-    most = max(_LEAST_BATCH, _BATCH_BYTES // (4 * math.prod(projector.view_shape)))
+    rows = rows_needed(rays.geometry, grid)
+    if rows.stop - rows.start > 0.8 * rays.geometry.detector[0] or upright(rays.geometry) is not rays.geometry:
+        return rays
+    return Rays(Cropped(rays.stream, rows), rays.geometry.cropped(rows))
+
+
+def rows_needed(geometry: Geometry, grid: Grid, radius: float = math.inf) -> slice:
+    """Return the rows of an upright detector that a grid's voxels fall on, within `radius` mm of the axis."""
+    count, (low, high) = geometry.detector[0], (grid.origin, 2 * np.array(grid.centre) - grid.origin)
+    reach = min(radius, math.hypot(*np.maximum(np.abs(low), np.abs(high))[:2]))
+    rig = at_rest(geometry[0])
+    _, row, w = rig.matrices()[0] @ np.array([[0, y, z, 1] for y in (-reach, reach) for z in (low[2], high[2])]).T
+    if w.min() < 1e-3:
+        return slice(0, count)
+    first, last = (int(np.clip(end, 0, count - 1)) for end in ((row / w).min() - 2, (row / w).max() + 3))
+    return slice(max(0, min(first, last - 1)), min(count, max(last, first + 1) + 1))
+
+
+def backproject_views(
+    filtered: Callable[[int], np.ndarray],
+    geometry: Geometry,
+    grid: Grid,
+    radius: float,
+    workers: Workers,
+    room: int,
+    path: str | None = None,
+) -> np.ndarray:
+    """Return the back-projection of the images that `filtered(view)` gives, in batches of about `room` bytes."""
+    projector = BackProjector(geometry, grid, radius, path)
+    size = 4 * math.prod(projector.view_shape)
+    most = max(1, min(room, max(_BATCH_BYTES, _LEAST_BATCH * size)) // size)
     batches = blocks(len(geometry), math.ceil(len(geometry) / math.ceil(len(geometry) / most)))
     views = np.zeros((len(batches[0]), *projector.view_shape), np.float32)
     volume = np.zeros(grid.shape, np.float32)
 
-    def prepare(run: range) -> None:
-        for view in run:
-            projector.store(view_filter(view, stream.read(view).values), views[view - batch.start])
+    def prepare(batch: range, run: range) -> None:
+        for slot in run:
+            projector.store(filtered(batch[slot]), views[slot])
 
-    def add(corner: tuple[int, int, int]) -> None:
+    def add(batch: range, corner: tuple[int, int, int]) -> None:
         projector.add(views[: len(batch)], batch.start, corner, volume)
 
-    run = max(1, (1 << 18) // math.prod(geometry.detector))
-    steps = [([batch[part.start : part.stop] for part in blocks(len(batch), run)], batch) for batch in batches]
-    done, total = 0, sum(len(runs) + len(projector.corners) for runs, _ in steps)
+    size = max(1, (1 << 18) // math.prod(geometry.detector))
+    steps = [
+        step
+        for batch in batches
+        for step in ((partial(prepare, batch), blocks(len(batch), size)), (partial(add, batch), projector.corners))
+    ]
+    done, total = 0, sum(len(items) for _, items in steps)
     workers.tell("Reconstructing", 0, total)
-    for runs, batch in steps:  # noqa: B007 (the tasks read `batch`)
-        for results in (workers.each(prepare, runs), workers.each(add, projector.corners)):
+    for task, items in steps:
+        with closing(workers.each(task, items)) as results:  # type: ignore[arg-type]
             for _ in results:
                 done += 1
                 workers.tell("Reconstructing", done, total)

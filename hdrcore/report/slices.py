@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from hdrcore.geometry import Grid
+from hdrcore.io.volumes import Planes, planes
 from hdrcore.report.canvas import figure, plain
+
+_MOST_PIXELS = 700
 
 
 def show_slice(axes: Any, image: np.ndarray, grid: Grid, across: int, up: int, **style: Any) -> Any:
@@ -15,6 +18,11 @@ def show_slice(axes: Any, image: np.ndarray, grid: Grid, across: int, up: int, *
     low = grid.origin - grid.voxel / 2
     high = low + np.array(grid.shape[::-1]) * grid.voxel
     extent = (low[across], high[across], low[up], high[up])
+    step = max(1, max(image.shape[:2]) // _MOST_PIXELS)
+    if step > 1:  # Drawing takes many times an image's memory, and shows no more than this.
+        rows, columns = (max(1, size // step) for size in image.shape[:2])
+        image = image[: rows * step, : columns * step]
+        image = image.reshape(rows, len(image) // rows, columns, -1, *image.shape[2:]).mean(axis=(1, 3))
     return axes.imshow(image, origin="lower", extent=extent, **{"cmap": "gray", **style})
 
 
@@ -25,14 +33,18 @@ def window(values: np.ndarray, headroom: float = 1.0) -> dict[str, float]:
     return {"vmin": min(max(low, -0.1 * abs(high)), 0, high), "vmax": high * headroom}
 
 
-def preview(path: Path, volume: np.ndarray, grid: Grid, unseen: np.ndarray | None = None) -> None:
+def preview(path: Path, volume: Planes, grid: Grid, unseen: np.ndarray | None = None) -> None:
     """Draw slices at three heights, and both cuts along the axis; of a thin volume, the middle slice alone.
 
     `unseen` voxels are tinted.
     """
     nz, ny, nx = grid.shape
     places = [(2, nz // 2)] if nz <= 4 else [(2, 3 * nz // 4), (2, nz // 2), (2, nz // 4), (1, ny // 2), (0, nx // 2)]
-    images = [np.asarray(volume[(slice(None),) * (2 - normal) + (index,)]) for normal, index in places]
+    images = [volume[index] for normal, index in places if normal == 2]
+    if nz > 4:
+        images += map(
+            np.array, zip(*((plane[ny // 2].copy(), plane[:, nx // 2].copy()) for plane in planes(volume)), strict=True)
+        )
     values = np.concatenate([image.ravel()[:: 1 + image.size // 100_000] for image in images])
     limits = window(values)
     width, height = (14, 9) if nz > 4 else (9.5, 8)

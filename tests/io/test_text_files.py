@@ -3,7 +3,6 @@ from contextlib import suppress
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
 from support import EDITS, damaged
 
 from hdrcore import InputError

@@ -32,7 +32,9 @@ def test_a_sound_scan_is_left_alone(tmp_path):
 def test_dead_and_hot_pixels_and_a_dead_column(tmp_path):
     raw = noisy(TRUTH)
     raw[:, 20, 30], raw[:, 0, 0], raw[:, 40, 55:57], raw[:, :, 70] = 0, 0, 64000, 0
-    on, off, fits = compare(tmp_path, [{"images": raw, "flat": 50000}], [{"images": noisy(TRUTH), "flat": 50000}], "bad-pixels")
+    on, off, fits = compare(
+        tmp_path, [{"images": raw, "flat": 50000}], [{"images": noisy(TRUTH), "flat": 50000}], "bad-pixels"
+    )
     assert fits["exposures"][0]["bad_pixels"] == 68
     assert on < 0.02 * off
 
@@ -51,9 +53,16 @@ def test_flux_drift_is_followed_in_air_and_through_a_stack(tmp_path):
 @pytest.mark.parametrize("slipped", [False, True])
 def test_a_part_that_shifts_between_voltages(tmp_path, slipped):
     def stack(second):
-        return [{"images": noisy(3 * TRUTH, 3500), "kv": 60}, {"images": np.minimum(noisy(2.5 * second, 9000), 4095), "kv": 90}]
+        return [
+            {"images": noisy(3 * TRUTH, 3500), "kv": 60},
+            {"images": np.minimum(noisy(2.5 * second, 9000), 4095), "kv": 90},
+        ]
 
-    moved = through_pixels(PHANTOM.shifted((1.2, -0.6, 0.5)), cone()) if slipped else through_pixels(PHANTOM, cone(axis_offset=2.6, row_offset=-1))
+    moved = (
+        through_pixels(PHANTOM.shifted((1.2, -0.6, 0.5)), cone())
+        if slipped
+        else through_pixels(PHANTOM, cone(axis_offset=2.6, row_offset=-1))
+    )
     on, off, fits = compare(tmp_path, stack(moved), stack(TRUTH), "shifts")
     assert fits["fusion"]["largest_shifts"][1] == pytest.approx([1, 2.65], abs=0.3)
     assert on < 0.4 * off
@@ -64,7 +73,9 @@ def test_rings_go_and_a_centred_tubes_wall_stays(tmp_path):
     geometry = hdrcore.cone_beam(300, 450, 0.3, (16, 240), TURN)
     values, random = through_pixels(tube, geometry), np.random.default_rng(1)
     pattern = random.normal(0, 0.005, 240) + random.normal(0, 0.005, (16, 240))
-    on, off, fits = compare(tmp_path, [{"images": noisy(values + pattern)}], [{"images": noisy(values)}], "rings", pixel=0.3)
+    on, off, fits = compare(
+        tmp_path, [{"images": noisy(values + pattern)}], [{"images": noisy(values)}], "rings", pixel=0.3
+    )
     assert fits["rings"]["rms"] > 0.004
     assert on < 0.35 * off
     result = hdrcore.reconstruct(tmp_path)
@@ -85,12 +96,16 @@ def test_a_preview_and_a_region_are_parts_of_the_whole(tmp_path):
     scan = write_scan(tmp_path, [{"images": counts(PHANTOM.project(cone(axis_tilt=2)))}], axis_tilt=2)
     whole = hdrcore.reconstruct(scan, shape=(65, 96, 96)).volume
     np.testing.assert_allclose(hdrcore.reconstruct(scan, preview=True).volume[0], whole[32], atol=1e-5)
-    np.testing.assert_allclose(hdrcore.reconstruct(scan, shape=(5, 10, 20), centre=(5, -2.5, 8)).volume, whole[46:51, 38:48, 48:68], atol=1e-5)
+    np.testing.assert_allclose(
+        hdrcore.reconstruct(scan, shape=(5, 10, 20), centre=(5, -2.5, 8)).volume, whole[46:51, 38:48, 48:68], atol=1e-5
+    )
 
 
 def test_half_a_parallel_turn_gives_its_axis():
     values = PHANTOM.shifted((2, 1, 0)).project(hdrcore.parallel_beam(0.5, 120, np.arange(180), axis_offset=3.4))
-    assert hdrcore.find_axis(values, hdrcore.parallel_beam(0.5, 120, np.arange(180))).offset == pytest.approx(3.4, abs=0.2)
+    assert hdrcore.find_axis(values, hdrcore.parallel_beam(0.5, 120, np.arange(180))).offset == pytest.approx(
+        3.4, abs=0.2
+    )
 
 
 @pytest.mark.real_data

@@ -88,7 +88,10 @@ def test_nikon(tmp_path, mirror):
     turned = np.arange(181) * 2 + 0.4 * np.sin(np.arange(181) * np.pi / 20)
     save(tmp_path, "pièce 7.xtekct", NIKON, "pièce 7_{:04d}.tif", 1, cone(159.5 - turned, axis_offset=2), mirror)
     (tmp_path / "pièce 7_recon.xtekct").write_text(NIKON, encoding="utf-8")
-    (tmp_path / "_ctdata.txt").write_text("Projections\tFrames\n180\t1\nProjection\tAngle(deg)\tTime(s)\n" + "".join(f"{k + 1}\t{-a:.4f}\t{k}.5\n" for k, a in enumerate(turned)))
+    (tmp_path / "_ctdata.txt").write_text(
+        "Projections\tFrames\n180\t1\nProjection\tAngle(deg)\tTime(s)\n"
+        + "".join(f"{k + 1}\t{-a:.4f}\t{k}.5\n" for k, a in enumerate(turned))
+    )
     assert check(tmp_path).report["geometry"]["angles"] == pytest.approx(159.5 - turned[:180], abs=1e-3)
 
 
@@ -120,7 +123,11 @@ def test_a_voltage_stack_of_headers(tmp_path):
 @pytest.mark.parametrize("name", HEADERS)
 def test_a_header_alone_is_described_however_it_was_saved(tmp_path, capsys, name):
     shown = []
-    for text, encoding in [(HEADERS[name], "utf-8"), (HEADERS[name].replace(".", ",").replace("\n", "\r\n"), "cp1252"), (HEADERS[name].upper(), "utf-16")]:
+    for text, encoding in [
+        (HEADERS[name], "utf-8"),
+        (HEADERS[name].replace(".", ",").replace("\n", "\r\n"), "cp1252"),
+        (HEADERS[name].upper(), "utf-16"),
+    ]:
         (tmp_path / name).write_bytes(text.encode(encoding))
         assert run("info", tmp_path, "--json") == 0
         shown.append(json.loads(capsys.readouterr().out))
@@ -180,4 +187,6 @@ def test_real_headers(data, name, expected):
         return
     scan = open_scan(data / "vendor" / name, need_images=False)
     table = scan.file.geometry
-    assert (table.source_to_axis, table.source_to_detector, table.pixel, len(scan.angles[0])) == pytest.approx(expected, rel=1e-4)
+    assert (table.source_to_axis, table.source_to_detector, table.pixel, len(scan.angles[0])) == pytest.approx(
+        expected, rel=1e-4
+    )

@@ -1,0 +1,89 @@
+"""Running FDK: in memory if the work is small, and else in slabs that can be resumed and shared out."""
+
+import math
+import shutil
+from functools import partial
+
+import numpy as np
+
+from hdrcore.errors import OutputError
+from hdrcore.geometry import Grid
+from hdrcore.geometry.coverage import Coverage
+from hdrcore.io.volumes import Planes
+from hdrcore.memory import require, spelt
+from hdrcore.pipeline.prepare import Tally, note_voids
+from hdrcore.pipeline.record import Record
+from hdrcore.pipeline.resources import OVERHEAD, Resources, room_in
+from hdrcore.pipeline.settings import Settings
+from hdrcore.reconstruction.fdk import fdk_stream, narrowed
+from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.stream import Rays
+from hdrcore.streaming.checkpoint import Checkpoint, Slabs
+from hdrcore.streaming.slabs import Job
+from hdrcore.threads import Workers
+
+_LONG = 3e11  # Voxel updates from which a run is worth resuming: about a minute on two cores.
+_VIEWS_A_TASK = 16
+
+
+def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record) -> Planes:
+    """Return the volume by FDK: an array, or slabs on disk."""
+    if (arc := Coverage.of(rays.geometry.angles).degrees) < 179:
+        record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK; try bayes or hull-voxel")
+    name = record.settings["filter"] = settings.filter or "ramp"
+    (views, rows, columns), voxels = rays.geometry.shape, math.prod(grid.shape)
+    view_bytes = rows * columns * (70 + (28 + 16 * resources.exposures) * settings.bin**2)
+    spare = resources.room - 4 * voxels - resources.workers.threads * view_bytes
+    least = 4 * min(views, 32) * (rows + 64) * (columns + 64)
+    if resources.work and (resources.cluster or spare < least or voxels * views > _LONG):
+        return _in_slabs(narrowed(rays, grid), grid, name, view_bytes, resources, record)
+    way_out = "give an output folder, so that it can stream to disk"
+    require(resources.room - spare + least, "FDK in memory", way_out, resources.room)
+    stream = Tally(rays.stream)
+    volume = fdk_stream(stream, rays.geometry, grid, name, resources.workers, room=spare)
+    stream.enter(record)
+    return volume
+
+
+def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Resources, record: Record) -> Slabs:
+    assert resources.work
+    checkpoint, cluster, workers = Checkpoint(resources.work), resources.cluster, resources.workers
+    slots, memory = 1, resources.room
+    if cluster:
+        slots, together, limit = cluster.survey()
+        memory = (
+            room_in(
+                resources.worker_memory
+                or (int(0.7 * limit) if limit else resources.memory // math.ceil(slots / together))
+            )
+            // together
+        )
+    elif resources.memory < 1.33 * OVERHEAD:
+        record.warn(
+            f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: the program itself takes {spelt(OVERHEAD)}"
+        )
+    job = Job(rays.stream, ViewFilter(rays.geometry, name), grid, checkpoint, memory, view_bytes)
+    depth = job.slab_depth(slots)
+    if checkpoint.claim(resources.digest):
+        record.warn("the inputs or settings have changed since the interrupted run, so it was started anew")
+    kept, slabs = len(checkpoint.done("slab")), checkpoint.missing("slab", grid.shape[0], depth)
+    views = checkpoint.missing("views", len(rays.geometry), _VIEWS_A_TASK)
+    plane, view = 4 * math.prod(grid.shape[1:]), 4 * math.prod(job.view_filter.geometry.detector)
+    needed, free = (
+        plane * (grid.shape[0] + sum(map(len, slabs))) + view * sum(map(len, views)),
+        shutil.disk_usage(resources.work).free,
+    )
+    if needed > free:
+        raise OutputError(
+            f"{resources.work.parent}: the run needs {spelt(needed)} more of disk, but {spelt(free)} is free"
+        )
+
+    for stage, task, runs in (("Filtering", job.filter_views, views), ("Back-projecting", job.fill_slab, slabs)):
+        with record.timed(stage.lower()):
+            if cluster:
+                cluster.map(task, runs, workers, stage)
+            else:
+                Workers(1, workers.progress).map(partial(task, workers=Workers(workers.threads)), runs, stage)
+    note_voids(job.void_counts(), np.prod(rays.stream.shape, dtype=float), record)
+    record.settings["slabs"] = {"depth": depth, "computed": len(slabs), "resumed": kept}
+    return Slabs(checkpoint, grid.shape)

@@ -1,0 +1,1 @@
+"""FDK from disk to disk: within a memory budget, resumable, and on a cluster."""

@@ -1,0 +1,95 @@
+"""The work folder of a run that can be resumed. A file in it is either whole or absent."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from hdrcore._version import __version__
+
+FORMAT = 1
+
+
+def fingerprint(inputs: Iterable[Path], *settings: Any) -> str:
+    """Return a digest of the input files' names, sizes and times, and of all else that shapes the result."""
+    files = [(path.name, (status := path.stat()).st_size, status.st_mtime_ns) for path in inputs]
+    return hashlib.sha256(json.dumps([__version__, files, settings], sort_keys=True, default=str).encode()).hexdigest()
+
+
+class Checkpoint:
+    """Filtered views in `views-FIRST-END.f32`, and finished slices in `slab-FIRST-END.npy`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.absolute()
+
+    def claim(self, digest: str) -> bool:
+        """Make the folder this run's, and return whether it held another's work, which is then dropped."""
+        label, content = self.folder / "checkpoint.json", {"format": FORMAT, "fingerprint": digest}
+        with suppress(OSError, ValueError):
+            if json.loads(label.read_text(encoding="utf-8")) == content:
+                for scrap in self.folder.glob("*.tmp"):
+                    scrap.unlink()
+                return False
+        foreign = label.exists()
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.writing(label) as file:
+            file.write(json.dumps(content).encode())
+        return foreign
+
+    def path(self, kind: str, run: range) -> Path:
+        """Return where some "views", or a "slab", are kept."""
+        return self.folder / f"{kind}-{run.start:06d}-{run.stop:06d}{'.npy' if kind == 'slab' else '.f32'}"
+
+    def done(self, kind: str) -> list[range]:
+        """Return the runs of one kind that are there, in order."""
+        names = (re.fullmatch(rf"{kind}-(\d+)-(\d+)\.(npy|f32)", path.name) for path in sorted(self.folder.iterdir()))
+        return [range(int(name[1]), int(name[2])) for name in names if name]
+
+    def missing(self, kind: str, count: int, size: int) -> list[range]:
+        """Return runs of at most `size` that fill in what `range(count)` lacks."""
+        runs, start = [], 0
+        for there in [*self.done(kind), range(count, count)]:
+            runs += [range(first, min(first + size, there.start)) for first in range(start, there.start, size)]
+            start = max(start, there.stop)
+        return runs
+
+    @contextmanager
+    def writing(self, path: Path) -> Iterator[IO[bytes]]:
+        """Yield a file that gets its name only once it is whole, and on the disk."""
+        handle, scratch = tempfile.mkstemp(".tmp", dir=self.folder)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(handle)
+            Path(scratch).chmod(self.folder.stat().st_mode & 0o666)
+            Path(scratch).replace(path)
+        finally:
+            Path(scratch).unlink(missing_ok=True)
+
+
+class Slabs:
+    """A checkpoint's slabs, as a read-only `[z, y, x]` volume, a slice at a time."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, checkpoint: Checkpoint, shape: tuple[int, int, int]) -> None:
+        self.shape, self._files = shape, [(run, checkpoint.path("slab", run)) for run in checkpoint.done("slab")]
+        self._homes = {z: (path, z - run.start, len(run)) for run, path in self._files for z in run}
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, z: int) -> np.ndarray:
+        (path, index, count), size = self._homes[z], self.shape[1] * self.shape[2]
+        start = path.stat().st_size - 4 * size * (count - index)
+        return np.fromfile(path, np.float32, size, offset=start).reshape(self.shape[1:])

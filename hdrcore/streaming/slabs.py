@@ -1,0 +1,117 @@
+"""The two kinds of task of a streamed FDK, and how large they may be.
+
+First each view is read, corrected, fused, stitched and filtered, once, into the checkpoint. Then each slab
+of slices reads back only the rows that it needs. So no image is decoded twice, however many slabs there are.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdrcore.geometry import Grid
+from hdrcore.memory import require
+from hdrcore.reconstruction.fdk import backproject_views, rows_needed
+from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.stream import Stream, count_void
+from hdrcore.streaming.checkpoint import Checkpoint
+from hdrcore.threads import Workers
+
+_LEAST_VIEWS = 8  # in a batch
+_DEEPEST = 256  # slices; a deeper slab is no faster, and more is lost with it
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a task needs. It is sent to each worker once.
+
+    Attributes
+    ----------
+    memory
+        The bytes that one task may hold.
+    view_bytes
+        What preparing one view takes.
+    """
+
+    stream: Stream
+    view_filter: ViewFilter
+    grid: Grid
+    checkpoint: Checkpoint
+    memory: int
+    view_bytes: int
+
+    def filter_views(self, views: range, workers: Workers) -> None:
+        """Store some filtered views, and after them the counts of their void pixels."""
+
+        def prepare(view: int) -> tuple[np.ndarray, np.ndarray]:
+            frame = self.stream.read(view)
+            return np.ascontiguousarray(self.view_filter(view, frame.values)), count_void(frame)
+
+        voids = np.zeros(2, np.int64)
+        threads = max(1, min(workers.threads, self.memory // self.view_bytes))
+        with self.checkpoint.writing(self.checkpoint.path("views", views)) as file:
+            for image, counts in Workers(threads).each(prepare, views):
+                file.write(image.data)
+                voids += counts
+            file.write(voids.tobytes())
+
+    def fill_slab(self, slices: range, workers: Workers) -> None:
+        """Back-project one slab from the stored views, and store it."""
+        geometry, grid = self.view_filter.geometry, self._grid_of(slices)
+        rows, (height, width) = rows_needed(geometry, grid, self.view_filter.radius), geometry.detector
+        homes = {
+            v: (self.checkpoint.path("views", run), v - run.start) for run in self.checkpoint.done("views") for v in run
+        }
+
+        def read(view: int) -> np.ndarray:
+            path, index = homes[view]
+            start, count = 4 * width * (index * height + rows.start), width * (rows.stop - rows.start)
+            return np.fromfile(path, np.float32, count, offset=start).reshape(-1, width)
+
+        room = self.memory - 4 * math.prod(grid.shape)
+        slab = backproject_views(read, geometry.cropped(rows), grid, self.view_filter.radius, workers, room)
+        with self.checkpoint.writing(self.checkpoint.path("slab", slices)) as file:
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(slab))
+            file.write(slab.data)
+
+    def void_counts(self) -> np.ndarray:
+        """Return the starved and the saturated pixels of all stored views."""
+        paths = (self.checkpoint.path("views", run) for run in self.checkpoint.done("views"))
+        return np.sum([np.fromfile(path, np.int64, offset=path.stat().st_size - 16) for path in paths], axis=0)
+
+    def slab_depth(self, slots: int) -> int:
+        """Return how many slices a slab has: all that fit, as long as each of `slots` workers gets some slabs."""
+        slices = self.grid.shape[0]
+        wanted = min(_DEEPEST, slices if slots == 1 else 16 * math.ceil(slices / (32 * slots)))
+        depths = [*range(16 * math.ceil(wanted / 16), 0, -16), 8, 4, 2, 1]
+        # Batches of few views are slow, so a deep slab must leave room for many.
+        fitting = (
+            d
+            for views in (48, _LEAST_VIEWS)
+            for d in depths
+            if (d >= 16 or views == _LEAST_VIEWS) and self._bytes(d, views) <= self.memory
+        )
+        depth = next(fitting, 1)
+        least = max(self._bytes(depth, _LEAST_VIEWS), self.view_bytes)
+        require(
+            least,
+            "FDK, for one view or one slice at a time,",
+            "raise --memory, or use --bin or a smaller --shape",
+            self.memory,
+        )
+        return depth if depth < 16 else min(depth, 16 * math.ceil(slices / math.ceil(slices / depth) / 16))
+
+    def _bytes(self, depth: int, views: int) -> int:
+        geometry, slices = self.view_filter.geometry, self.grid.shape[0]
+        starts = np.linspace(0, max(slices - depth, 0), 7).astype(int)
+        slabs = (self._grid_of(range(start, min(start + depth, slices))) for start in starts)
+        rows = max(
+            run.stop - run.start for run in (rows_needed(geometry, slab, self.view_filter.radius) for slab in slabs)
+        )
+        return 4 * (
+            min(depth, slices) * math.prod(self.grid.shape[1:]) + views * (rows + 64) * (geometry.detector[1] + 64)
+        )
+
+    def _grid_of(self, slices: range) -> Grid:
+        z = self.grid.origin[2] + (slices.start + slices.stop - 1) / 2 * self.grid.voxel
+        return Grid((len(slices), *self.grid.shape[1:]), self.grid.voxel, (*self.grid.centre[:2], z))

@@ -1,0 +1,72 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from support import PHANTOM, TURN, cone, counts, run, write_scan
+
+import hdrcore
+from hdrcore.geometry.tables import on_table
+
+
+@pytest.fixture
+def scan(tmp_path):
+    return write_scan(
+        tmp_path, [{"images": counts(PHANTOM.project(cone(TURN[::2], axis_offset=2)))}], angles={"step": 4}
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 2, "threads_per_worker": 1}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_mounts_are_tasks_for_any_method(client, tmp_path):
+    geometry = cone(TURN[::4], (8, 220))
+    mounts = "".join(
+        f"[[mount]]\nname = '{name}'\naxis_at = {at}\nradius = 24\n" for name, at in [("a", -42), ("b", 42)]
+    )
+    images = counts(sum(PHANTOM.project(on_table(geometry, x)) for x in (-28, 28)))
+    scan, settings = (
+        write_scan(tmp_path, [{"images": images}], mounts, angles={"step": 8}),
+        {"method": "sart", "iterations": 2},
+    )
+    remote, local = (
+        hdrcore.reconstruct(scan, tmp_path / "out", client=client, **settings),
+        hdrcore.reconstruct(scan, **settings),
+    )
+    for name in "ab":
+        np.testing.assert_allclose(remote.mounts[name].volume, local.mounts[name].volume, atol=1e-6)
+
+
+def test_a_worker_killed_midway_costs_only_its_slab(client, scan, tmp_path):
+    victim, killed = next(iter(client.run(os.getpid).values())), []
+
+    def progress(stage, done, total):
+        if stage == "Back-projecting" and done == 1:
+            killed.append(total)
+            os.kill(victim, signal.SIGKILL)
+
+    grid = {"shape": (256, 192, 192), "voxel": 0.125}
+    result = hdrcore.reconstruct(
+        scan, tmp_path / "out", **grid, scheduler=client.scheduler.address, memory="20MB", progress=progress
+    )
+    assert killed[0] >= 8
+    np.testing.assert_allclose(result.volume, hdrcore.reconstruct(scan, **grid).volume, atol=2e-6)
+
+
+def test_a_local_cluster(scan, tmp_path):
+    assert run("reconstruct", scan, "--out", tmp_path / "out", "--scheduler", "local") == 0
+    np.testing.assert_allclose(
+        hdrcore.read_volume(tmp_path / "out" / "volume.tif")[0], hdrcore.reconstruct(scan).volume, atol=2e-6
+    )
+
+
+def test_what_a_cluster_cannot_do_is_named(client, scan, tmp_path):
+    with pytest.raises(hdrcore.InputError, match="needs an output folder"):
+        hdrcore.reconstruct(scan, client=client)
+    with pytest.raises(hdrcore.InputError, match="runs on one machine"):
+        hdrcore.reconstruct(scan, tmp_path / "out", method="art", client=client)
