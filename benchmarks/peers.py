@@ -1,9 +1,11 @@
-"""RTK and ASTRA, driven with hdrcore's conventions. RTK's x, y, z are our x, z, -y."""
+"""RTK, ASTRA and Embree, driven with hdrcore's conventions. RTK's x, y, z are our x, z, -y."""
 
 import astra
 import itk
 import numpy as np
+import trimesh
 from itk import RTK as rtk
+from trimesh.ray.ray_pyembree import RayMeshIntersector
 
 import hdrcore
 
@@ -106,5 +108,24 @@ def astra_art(projections, geometry, grid, relaxation):
     def run():
         astra.algorithm.run(algorithm, projections.size)
         return astra.data2d.get(volume)[None, ::-1] / grid.voxel
+
+    return run
+
+
+def embree_lengths(mesh, geometry):
+    """Path lengths in the first view, from all of Embree's hits. Building its scene is not timed."""
+    solid = trimesh.Trimesh(mesh.vertices, mesh.faces, process=False)
+    tracer, (rows, columns) = RayMeshIntersector(solid), np.indices(geometry.detector).reshape(2, -1, 1)
+    rays = geometry.corner[0] + rows * geometry.row_step[0] + columns * geometry.column_step[0] - geometry.source[0]
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    origins = np.broadcast_to(geometry.source[0], rays.shape)
+    tracer.intersects_first(origins[:1], rays[:1])
+
+    def run():
+        points, ray, face = tracer.intersects_location(origins, rays, multiple_hits=True)
+        signed = np.linalg.norm(points - origins[ray], axis=1) * np.sign(
+            np.sum(solid.face_normals[face] * rays[ray], 1)
+        )
+        return np.bincount(ray, signed, len(rays)).reshape(1, *geometry.detector)
 
     return run

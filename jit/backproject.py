@@ -8,6 +8,8 @@ in z. So each line blends two columns and interpolates in one dimension.
 `sums` is the tile, `[y, x, z]`; z is a multiple of 16 long. Its first voxel has the indices `corner`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hdrcore.jit.compile import inline, kernel
@@ -16,7 +18,10 @@ from hdrcore.jit.simd import interpolate, load, store, vector
 PAD = 32
 """The widest window of rows that a vector path loads."""
 
-_VIEWS_A_PASS = 4
+f32 = np.float32
+
+_VIEWS_A_PASS = 8
+_SHARED = (0.68, 1.19)  # The rows a voxel may span for four vectors of voxels to fit in five of rows.
 _ONE = 1 << 32  # Rows are counted in 32.32 fixed point.
 
 
@@ -73,39 +78,102 @@ def backproject_portable(
                 position += stride
 
 
+@inline
+def _blend(views: np.ndarray, at: int, rows: int, a: np.float32, b: np.float32, like: Any) -> Any:
+    """Return a vector of rows, mixed from a column and the next."""
+    return load(views, at, like) * a + load(views, at + rows, like) * b
+
+
+@inline
+def _sample(
+    views: np.ndarray, base: int, rows: int, position: int, offsets: Any, a: np.float32, b: np.float32, n: int
+) -> Any:
+    """Return what one view gives to one vector of voxels, from a window of two vectors of rows."""
+    index = position >> 32
+    if np.uint64(index) > np.uint64(rows - 2 * n):
+        return offsets * f32(0)
+    low, high = _blend(views, base + index, rows, a, b, offsets), _blend(views, base + index + n, rows, a, b, offsets)
+    return interpolate(low, high, offsets + f32(position & (_ONE - 1)) * f32(1 / _ONE))
+
+
 @kernel
 def backproject_vector(
-    views: np.ndarray, matrices: np.ndarray, corner: tuple[int, int, int], sums: np.ndarray, lanes: tuple
+    views: np.ndarray,
+    matrices: np.ndarray,
+    corner: tuple[int, int, int],
+    sums: np.ndarray,
+    seen: np.ndarray,
+    lanes: tuple,
 ) -> None:
-    """Add all views to a tile, picking rows from registers. A voxel must span under two rows."""
+    """Add all views to the `seen` lines of a tile, picking rows from registers. A voxel must span under two rows.
+
+    Loads limit the speed. So four vectors of voxels stay in registers over several views; and where a voxel
+    spans about one row, they share five vectors of rows, in place of two each.
+    """
     count, columns, rows = views.shape
     height, width, depth = sums.shape
-    n, ramp = len(lanes), vector(lanes)
-    lines = np.empty((_VIEWS_A_PASS, 4, height * width))
+    n, ramp, size = len(lanes), vector(lanes), height * width
+    lines, wanted = np.empty((4, size)), np.flatnonzero(seen[corner[1] :, corner[0] :][:height, :width])
+    whole, real = np.empty((3, _VIEWS_A_PASS, size + 8), np.int64), np.empty((4, _VIEWS_A_PASS, size + 16), f32)
     for start in range(0, count, _VIEWS_A_PASS):
         batch = min(_VIEWS_A_PASS, count - start)
+        apart = False
         for k in range(batch):
-            _locate(matrices[start + k], corner, width, lines[k])
-        for line in range(height * width):
-            for k in range(batch):
-                column, row, step, weight = (lines[k, 0, line], lines[k, 1, line], lines[k, 2, line], lines[k, 3, line])
-                if not 0 <= column < columns - 1:
-                    continue
-                left = int(column)
-                b = np.float32(weight * (column - left))
-                a = np.float32(weight) - b
-                offsets = ramp * np.float32(step)
-                base = ((start + k) * columns + left) * rows
-                position, stride = int(row * _ONE), int(step * n * _ONE)
-                for at in range(line * depth, (line + 1) * depth, n):
-                    index = position >> 32
-                    if np.uint64(index) <= np.uint64(rows - 2 * n):
-                        one, other = base + index, base + index + rows
-                        low = load(views, one, ramp) * a + load(views, other, ramp) * b
-                        high = load(views, one + n, ramp) * a + load(views, other + n, ramp) * b
-                        fraction = np.float32(position & (_ONE - 1)) * np.float32(1 / _ONE)
-                        store(sums, at, load(sums, at, ramp) + interpolate(low, high, offsets + fraction))
-                    position += stride
+            _locate(matrices[start + k], corner, width, lines)
+            for line in range(size):
+                column, step = lines[0, line], lines[2, line]
+                weight = lines[3, line] if 0 <= column < columns - 1 else 0.0
+                left = np.floor(min(max(column, 0.0), columns - 2.0))
+                whole[0, k, line] = ((start + k) * columns + np.int32(left)) * rows
+                whole[1, k, line], whole[2, k, line] = int(lines[1, line] * _ONE), int(step * _ONE)
+                real[0, k, line], real[1, k, line] = weight * (left + 1 - column), weight * (column - left)
+                apart |= (step < _SHARED[0]) | (step > _SHARED[1])
+                # Where voxels fall behind the rows, the shared windows must start that much lower.
+                real[2, k, line], real[3, k, line] = step, np.ceil(max(3 * n * (1 - step), 0.0) + 1e-3)
+        blocks = 0 if apart else depth // (4 * n) * (4 * n)
+        for number in range(len(wanted)):
+            line = wanted[number]
+            for z in range(0, blocks, 4 * n):
+                at = line * depth + z
+                s0, s1 = load(sums, at, ramp), load(sums, at + n, ramp)
+                s2, s3 = load(sums, at + 2 * n, ramp), load(sums, at + 3 * n, ramp)
+                for k in range(batch):
+                    base, position = whole[0, k, line], whole[1, k, line] + z * whole[2, k, line]
+                    a, b, step, lower = real[0, k, line], real[1, k, line], real[2, k, line], real[3, k, line]
+                    index = (position >> 32) - int(lower)
+                    if 0 <= index <= rows - 5 * n:
+                        base += index
+                        where, lag = (
+                            ramp * step + (f32(position & (_ONE - 1)) * f32(1 / _ONE) + lower),
+                            f32(n) * step - f32(n),
+                        )
+                        w0, w1 = _blend(views, base, rows, a, b, ramp), _blend(views, base + n, rows, a, b, ramp)
+                        w2, w3 = (
+                            _blend(views, base + 2 * n, rows, a, b, ramp),
+                            _blend(views, base + 3 * n, rows, a, b, ramp),
+                        )
+                        w4 = _blend(views, base + 4 * n, rows, a, b, ramp)
+                        s0, s1 = s0 + interpolate(w0, w1, where), s1 + interpolate(w1, w2, where + lag)
+                        s2, s3 = (
+                            s2 + interpolate(w2, w3, where + lag + lag),
+                            s3 + interpolate(w3, w4, where + lag + lag + lag),
+                        )
+                    elif -6 * n < index < rows:
+                        offsets, stride = ramp * step, n * whole[2, k, line]
+                        s0 = s0 + _sample(views, base, rows, position, offsets, a, b, n)
+                        s1 = s1 + _sample(views, base, rows, position + stride, offsets, a, b, n)
+                        s2 = s2 + _sample(views, base, rows, position + 2 * stride, offsets, a, b, n)
+                        s3 = s3 + _sample(views, base, rows, position + 3 * stride, offsets, a, b, n)
+                store(sums, at, s0)
+                store(sums, at + n, s1)
+                store(sums, at + 2 * n, s2)
+                store(sums, at + 3 * n, s3)
+            for k in range(batch if blocks < depth else 0):
+                base, stride, offsets = whole[0, k, line], whole[2, k, line], ramp * real[2, k, line]
+                position, a, b = whole[1, k, line] + blocks * stride, real[0, k, line], real[1, k, line]
+                for at in range(line * depth + blocks, (line + 1) * depth, n):
+                    store(sums, at, load(sums, at, ramp) + _sample(views, base, rows, position, offsets, a, b, n))
+                    position += n * stride
 
 
 @kernel

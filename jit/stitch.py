@@ -1,4 +1,4 @@
-"""Laying strips onto a composite, and binning."""
+"""Laying strips onto a composite."""
 
 import numpy as np
 
@@ -31,24 +31,3 @@ def add_strip(
                 state[MOST, row, at] = min(state[MOST, row, at], value)
             elif value > state[LEAST, row, at]:
                 state[LEAST, row, at], state[LEAST_WEIGHT, row, at] = value, weight
-
-
-@kernel
-def bin_frame(
-    values: np.ndarray, weights: np.ndarray, down: int, across: int, out: np.ndarray, out_weights: np.ndarray
-) -> None:
-    """Average blocks of pixels. A block is a lower bound if any pixel is, and else void if half of it is."""
-    size = down * across
-    for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
-            total = variance = f32(0)
-            valid = bounded = 0
-            for j in range(row * down, (row + 1) * down):
-                for i in range(column * across, (column + 1) * across):
-                    total += values[j, i]
-                    variance += f32(1) / abs(weights[j, i]) if weights[j, i] != 0 else f32(0)
-                    valid += weights[j, i] > 0
-                    bounded += weights[j, i] < 0
-            weight = (valid + bounded) ** 2 / variance if variance > 0 else 0.0
-            out[row, column] = total / size
-            out_weights[row, column] = -weight if bounded else weight if 2 * valid > size else 0.0

@@ -62,7 +62,7 @@ def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Res
         record.warn(
             f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: the program itself takes {spelt(OVERHEAD)}"
         )
-    job = Job(rays.stream, ViewFilter(rays.geometry, name), grid, checkpoint, memory, view_bytes)
+    job = Job(rays.stream, ViewFilter(rays.geometry, name, grid), grid, checkpoint, memory, view_bytes)
     depth = job.slab_depth(slots)
     if checkpoint.claim(resources.digest):
         record.warn("the inputs or settings have changed since the interrupted run, so it was started anew")

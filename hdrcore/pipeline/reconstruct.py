@@ -123,7 +123,7 @@ def _run_mounts(scan: Scan, part: Part, settings: Settings, resources: Resources
     task = partial(_run_table, part=part, settings=settings, resources=share, record=replace(record, files={}))
     with record.timed("reconstruct"):
         if cluster:
-            results = cluster.map(task, tables, workers, "Reconstructing")
+            results = cluster.map(task, tables, workers, "Reconstructing", collect=True)
         else:
             results = workers.map(partial(task, workers=Workers(workers.threads // together)), tables, "Reconstructing")
     mounts = {mount.name: result for (mount, _), result in zip(tables, results, strict=True)}

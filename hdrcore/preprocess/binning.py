@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdrcore.jit.stitch import bin_frame
+from hdrcore.jit.binning import bin_image, bin_weights
 from hdrcore.stream import Frame, Stream
 
 
@@ -17,7 +17,9 @@ class Binned(Stream):
 
     def read(self, view: int) -> Frame:
         frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
-        bin_frame(*self.source.read(view), *self._block, *frame)
+        values, weights = self.source.read(view)
+        bin_image(values, *self._block, frame.values)
+        bin_weights(weights, *self._block, frame.weights)
         return frame
 
 

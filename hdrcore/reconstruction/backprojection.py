@@ -52,16 +52,19 @@ class BackProjector:
         """Add the stored `views`, numbered from `first`, to the tile of `volume` at one of `corners`."""
         matrices = self._matrices[first : first + len(views)]
         depth, height, width = (min(t, n - at) for t, n, at in zip(self._tile, self._shape, corner[::-1], strict=True))
+        lanes = LANES.get(self.path) if self._span(matrices, corner, height, -(-width // 16) * 16) < _WIDEST else None
         if self._flat:
             sums = aligned_zeros((height, -(-width // 16) * 16))
-            vector, portable = slice_vector, slice_portable
-        else:
+            if lanes:
+                slice_vector(views, matrices, corner, sums, lanes)
+            else:
+                slice_portable(views, matrices, corner, sums)
+        elif lanes:
             sums = aligned_zeros((height, width, -(-depth // 16) * 16))
-            vector, portable = backproject_vector, backproject_portable
-        if self.path != "portable" and self._span(matrices, corner, *sums.shape[:2]) < _WIDEST:
-            vector(views, matrices, corner, sums, LANES[self.path])
+            backproject_vector(views, matrices, corner, sums, self._seen, lanes)
         else:
-            portable(views, matrices, corner, sums)
+            sums = aligned_zeros((height, width, depth))
+            backproject_portable(views, matrices, corner, sums)
         add_tile(np.ascontiguousarray(sums[:, :width, None]) if self._flat else sums, self._seen, corner, volume)
 
     def _span(self, matrices: np.ndarray, corner: Corner, height: int, width: int) -> float:

@@ -13,7 +13,7 @@ from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import at_rest, upright
 from hdrcore.memory import require
 from hdrcore.reconstruction.backprojection import BackProjector
-from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.reconstruction.filtering import ViewFilter, binning
 from hdrcore.stream import ArrayStream, Cropped, Rays, Stream
 from hdrcore.threads import Progress, Workers, blocks
 
@@ -33,7 +33,8 @@ def fdk(
     """Reconstruct a circular scan by FDK, which is FBP for fan and parallel beams.
 
     Short scans, displaced and tilted detectors, uneven or repeated angles and a part that leaves the field
-    are all recognised from the input. Voxels outside the field of view are 0.
+    are all recognised from the input. Voxels outside the field of view are 0. Where a voxel spans two pixels
+    or more, those are averaged first.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ def fdk_stream(
     """Reconstruct by FDK, reading each view once and holding only `room` bytes of them."""
     require(4 * math.prod(grid.shape), "the volume", "choose a smaller grid, or let `reconstruct` stream it to disk")
     rays = narrowed(Rays(stream, geometry), grid)
-    view_filter = ViewFilter(rays.geometry, filter)
+    view_filter = ViewFilter(rays.geometry, filter, grid)
 
     def filtered(view: int) -> np.ndarray:
         return view_filter(view, rays.stream.read(view).values)
@@ -86,7 +87,9 @@ def narrowed(rays: Rays, grid: Grid) -> Rays:
     """Return the rays without the rows that a thin grid has no use for, unless the detector is tilted."""
     if len(rays.geometry) < 2:
         raise GeometryError("FDK needs more than one view")
-    rows = rows_needed(rays.geometry, grid)
+    factor = binning(rays.geometry, grid)
+    rows = rows_needed(rays.geometry.binned(factor), grid)
+    rows = slice(rows.start * factor, rows.stop * factor)
     if rows.stop - rows.start > 0.8 * rays.geometry.detector[0] or upright(rays.geometry) is not rays.geometry:
         return rays
     return Rays(Cropped(rays.stream, rows), rays.geometry.cropped(rows))

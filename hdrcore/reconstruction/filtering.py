@@ -6,9 +6,10 @@ import numpy as np
 from scipy import fft
 
 from hdrcore.errors import GeometryError, check_choice
-from hdrcore.geometry import Geometry
+from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.coverage import Coverage, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
+from hdrcore.jit.binning import bin_image
 from hdrcore.jit.warp import warp_cubic
 
 WINDOWS: dict[str, Callable[..., np.ndarray]] = {
@@ -33,8 +34,11 @@ class ViewFilter:
         Of the field of view, in mm.
     """
 
-    def __init__(self, geometry: Geometry, name: str) -> None:
+    def __init__(self, geometry: Geometry, name: str, grid: Grid) -> None:
         check_choice("filter", name, WINDOWS)
+        self._binning = binning(geometry, grid)
+        geometry = geometry.binned(self._binning)
+        self._binned = geometry.detector
         facing = upright(geometry)
         self._homographies = None if facing is geometry else homographies(geometry, facing)
         self._angles, self._coverage = facing.angles, Coverage.of(facing.angles)
@@ -79,6 +83,9 @@ class ViewFilter:
 
     def __call__(self, view: int, image: np.ndarray) -> np.ndarray:
         """Return the filtered `[row, column]` image of one view's float32 line integrals."""
+        if self._binning > 1:
+            image, fine = np.empty(self._binned, np.float32), image
+            bin_image(fine, min(self._binning, len(fine)), self._binning, image)
         if self._homographies is not None:
             image, tilted = np.empty(self._shape, np.float32), image
             warp_cubic(tilted, self._homographies[view], image)
@@ -104,6 +111,14 @@ class ViewFilter:
             direct = direct * max(coverage.taper(angle), 1e-12)
             opposite = opposite * coverage.taper(angle + 180 + 2 * self._fan)
         return (direct / (direct + opposite) * np.radians(coverage.shares[view])).astype(np.float32)
+
+
+def binning(geometry: Geometry, grid: Grid) -> int:
+    """Return how many pixels each way fit in a voxel. Averaging them first keeps their noise out of the volume."""
+    depth = abs(geometry[0].matrices()[0, 2] @ (0, 0, 0, 1))
+    steps = [geometry.column_step[0]] + [geometry.row_step[0]] * (geometry.detector[0] > 1)
+    pixel = depth * np.linalg.norm(steps, axis=1).max()
+    return int(np.clip(grid.voxel / pixel + 0.05, 1, max(1, geometry.detector[1] // 16)))
 
 
 def _trust(x: np.ndarray, axis: float, columns: int) -> np.ndarray:

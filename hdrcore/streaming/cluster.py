@@ -33,19 +33,27 @@ class Cluster:
             min(limits, default=None),
         )
 
-    def map(self, task: Callable[..., Any], items: Sequence[Any], workers: Workers, stage: str) -> list[Any]:
-        """Return `task(item, workers)` for all items. Dask runs again what a lost worker had in hand."""
+    def map(
+        self, task: Callable[..., Any], items: Sequence[Any], workers: Workers, stage: str, collect: bool = False
+    ) -> list[Any]:
+        """Run `task(item, workers)` for all items, and return the results if asked to `collect` them.
+
+        Dask runs again what a lost worker had in hand. A finished task is let go of, or it would run that too.
+        """
         from distributed import KilledWorker, as_completed
 
         # As the result of a task, unlike scattered data, the shared part can be made again if its worker is lost.
         shared = self.client.submit(_unpack, __version__, pickle.dumps(task), pure=False)
         futures = self.client.map(partial(_run, threads=self.threads), items, task=shared, pure=False)
+        results = dict.fromkeys(future.key for future in futures)
         try:
             workers.tell(stage, 0, len(items))
             for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
-                future.result()
+                if collect or future.status in ("error", "cancelled"):
+                    results[future.key] = future.result()
+                future.release()
                 workers.tell(stage, done, len(items))
-            return [future.result() for future in futures]
+            return list(results.values())
         except KilledWorker:
             raise ClusterError("a task killed several workers in a row; lower --memory to what a worker has") from None
         except FileNotFoundError as error:

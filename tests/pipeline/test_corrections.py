@@ -73,13 +73,10 @@ def test_rings_go_and_a_centred_tubes_wall_stays(tmp_path):
     geometry = hdrcore.cone_beam(300, 450, 0.3, (16, 240), TURN)
     values, random = through_pixels(tube, geometry), np.random.default_rng(1)
     pattern = random.normal(0, 0.005, 240) + random.normal(0, 0.005, (16, 240))
-    on, off, fits = compare(
-        tmp_path, [{"images": noisy(values + pattern)}], [{"images": noisy(values)}], "rings", pixel=0.3
-    )
-    assert fits["rings"]["rms"] > 0.004
-    assert on < 0.35 * off
-    result = hdrcore.reconstruct(tmp_path)
+    scan = write_scan(tmp_path, [{"images": noisy(values + pattern)}], pixel=0.3)
+    result, plain = hdrcore.reconstruct(scan), hdrcore.reconstruct(scan, skip=["rings"])
     radius = np.hypot(*result.grid.coordinates()[1:])[0]
+    assert rms(result.volume[4:12, radius < 12]) < 0.35 * rms(plain.volume[4:12, radius < 12])
     assert result.volume[4:12][:, np.abs(radius - 17.25) < 0.4].mean() == pytest.approx(0.05, rel=0.02)
 
 

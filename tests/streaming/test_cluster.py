@@ -50,11 +50,14 @@ def test_a_worker_killed_midway_costs_only_its_slab(client, scan, tmp_path):
             killed.append(total)
             os.kill(victim, signal.SIGKILL)
 
+    before = len(client.get_task_stream())
     grid = {"shape": (256, 192, 192), "voxel": 0.125}
     result = hdrcore.reconstruct(
         scan, tmp_path / "out", **grid, scheduler=client.scheduler.address, memory="20MB", progress=progress
     )
     assert killed[0] >= 8
+    again = [task for task in client.get_task_stream()[before:] if task["key"].startswith("_run")]
+    assert len(again) <= 6 + killed[0] + 2  # the filter tasks, the slabs, and what the victim had not reported
     np.testing.assert_allclose(result.volume, hdrcore.reconstruct(scan, **grid).volume, atol=2e-6)
 
 

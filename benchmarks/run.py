@@ -1,0 +1,21 @@
+"""Run all benchmarks, or those whose names hold one of the given words, and print a Markdown table.
+
+python benchmarks/run.py [WORD ...]
+"""
+
+import sys
+
+import scale
+import speed
+from common import DATA, THREADS
+
+from hdrcore.jit.simd import available_paths
+
+if __name__ == "__main__":
+    print(f"{THREADS} threads; {available_paths()[0]}\n\n| Work | Figure | Times, and accuracy |\n|---|---|---|")
+    for benchmark in (*speed.ALL, *scale.ALL):
+        name = benchmark.__name__
+        if name.startswith(("mesh", "cylinder")) and not DATA.is_dir():
+            print(f"Skipped {name}: set HDRCORE_DATA to the measured scans.", file=sys.stderr)
+        elif not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
+            benchmark()

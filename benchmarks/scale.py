@@ -1,0 +1,130 @@
+"""Memory and time of whole commands, each in a process of its own. Needs Linux, and 40 GB of disk."""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import THREADS, cone, core_error, differ, row, timed
+from scipy.optimize import nnls
+
+import hdrcore
+from hdrcore.demos.case import write_scan_file
+from hdrcore.geometry.tables import moved_table
+from hdrcore.simulate import chiral
+from hdrcore.threads import Workers
+
+_MEASURED = """
+import sys
+from hdrcore.commands import main
+main(sys.argv[1:])
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+"""
+
+
+def write(folder, size, views, columns=None, shifts=(None,), fluxes=(50000,)):
+    """Write a scan of the chiral phantom as 16-bit stacks."""
+    folder.mkdir()
+    geometry, phantom, exposures = cone(size, views), chiral(), []
+    if columns:
+        geometry = geometry.cropped(columns=slice((size - columns) // 2, (size + columns) // 2))
+    for shift in shifts:
+        rays = geometry if shift is None else moved_table(geometry, shift)
+        stacks = [
+            np.lib.format.open_memmap(folder / f"{shift}-{flux}.npy", "w+", np.uint16, geometry.shape)
+            for flux in fluxes
+        ]
+
+        def fill(view, rays=rays, stacks=stacks):
+            passed = np.exp(-phantom.project(rays[view], threads=1)[0])
+            for stack, flux in zip(stacks, fluxes, strict=True):
+                stack[view] = np.minimum(flux * passed + 0.5, 65535)
+
+        Workers(THREADS).map(fill, range(views))
+        exposures += [{"images": f"{shift}-{flux}.npy", "table_shift": shift} for flux in fluxes]
+    table = {"source_to_axis": 500, "source_to_detector": 1000, "pixel": 102.4 / size, "angles": {"step": 360 / views}}
+    write_scan_file(folder, geometry=table, exposure=exposures)
+    return folder
+
+
+def command(scan, name, *flags):
+    """Run `hdrcore reconstruct`, and return its seconds, its peak resident MB, its report, and its volume."""
+    words = [sys.executable, "-c", _MEASURED, "reconstruct", scan, "--out", scan / name, "--overwrite", *flags]
+    seconds, done = timed(lambda: subprocess.run(words, capture_output=True, text=True, check=True))
+    report = json.loads((scan / name / "report.json").read_text())
+    return seconds, int(done.stdout.split()[-1]) * 1.024e-3, report, hdrcore.read_volume(scan / name / "volume.tif")
+
+
+def middle(volume, grid):
+    """Return the slices around z = -2 mm, where `core_error` looks."""
+    half, centre = round(3.5 / grid.voxel), round((-2 - grid.origin[2]) / grid.voxel)
+    part = hdrcore.Grid((2 * half + 1, *grid.shape[1:]), grid.voxel, (0, 0, grid.origin[2] + centre * grid.voxel))
+    return volume[centre - half : centre + half + 1], part
+
+
+def budgets():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        command(
+            write(folder / "warm", 64, 32, fluxes=(50000, 90000)), "out", "--memory", "5MB"
+        )  # Compiling takes memory.
+        scan = write(folder / "plain", 656, 720)
+        whole, whole_peak, _, (expected, _) = command(scan, "whole")
+        seconds, peak, _, (volume, _) = command(scan, "slabs", "--memory", "600MB")
+        row(
+            "656³ from 720 views in 600 MB",
+            f"peak {peak:.0f} MB, {seconds / whole:.2f} times as long",
+            f"in memory {whole_peak:.0f} MB and {whole:.0f} s",
+            differ(volume[::5], expected[::5]),
+        )
+        for title, settings in {
+            "Five exposures": {"fluxes": (50000, 62000, 75000, 90000, 110000)},
+            "Multiscan of three strips": {"columns": 260, "shifts": (-15.5, 0, 15.5)},
+        }.items():
+            _, peak, _, stored = command(write(folder / title, 656, 180, **settings), "out", "--memory", "600MB")
+            row(f"{title}, 656³ in 600 MB", f"peak {peak:.0f} MB", core_error(*middle(*stored)))
+
+
+def growth():
+    """Ten times the data under one budget, and the cost model that the runs give."""
+    runs = []
+    for size, views in [(420, 400), (656, 300), (656, 720), (1312, 480)]:
+        with tempfile.TemporaryDirectory() as name:
+            seconds, peak, report, stored = command(
+                write(Path(name, "scan"), size, views), "out", "--memory", "1GB" if size > 420 else "500MB"
+            )
+            updates = size**3 * views
+            row(
+                f"{size}³ ({size**3 / 2**31:.2f} x 2³¹ voxels) from {views} views",
+                f"peak {peak:.0f} MB",
+                f"{seconds:.0f} s",
+                f"{updates / seconds / 1e9:.1f} billion updates a second",
+                core_error(*middle(*stored)),
+            )
+            runs.append((size**2 * views, updates, size**3, report["timings"]))
+    pixels, updates, voxels, timings = zip(*runs, strict=True)
+    costs = [
+        nnls(np.ones((len(runs), 1)), np.array([t[stage] for t in timings]) * cores / amounts)[0][0]
+        for stage, amounts, cores in [
+            ("filtering", pixels, THREADS),
+            ("back-projecting", updates, THREADS),
+            ("write", voxels, 1),
+        ]
+    ]
+    row(
+        "Cost model", "{:.1f} ns a pixel, {:.3f} ns an update, {:.1f} ns a voxel written".format(*1e9 * np.array(costs))
+    )
+    for nodes in (1, 16, 64):
+        cores = 32 * nodes
+        slabs = min(256, 2 * cores)
+        shared = 4096**2 * 4096 * costs[0] / min(cores, 256) + 4096**4 * costs[1] * math.ceil(slabs / cores) / slabs
+        row(
+            f"Prediction: 4096³ from 4096 views on {nodes} x 32 cores",
+            f"{shared / 60:.0f} min, and {4096**3 * costs[2] / 60:.0f} min to write",
+        )
+
+
+ALL = [budgets, growth]
