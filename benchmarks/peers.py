@@ -122,7 +122,7 @@ def embree_lengths(mesh, geometry):
     tracer.intersects_first(origins[:1], rays[:1])
 
     def run():
-        points, ray, face = tracer.intersects_location(origins, rays, multiple_hits=True)
+        face, ray, points = tracer.intersects_id(origins, rays, multiple_hits=True, max_hits=100, return_locations=True)
         signed = np.linalg.norm(points - origins[ray], axis=1) * np.sign(
             np.sum(solid.face_normals[face] * rays[ray], 1)
         )

@@ -160,8 +160,8 @@ def projection_beside_rtk():
 def _fuse_in_numpy(fused, view):
     """The arithmetic of the correction and fusion kernels, for pixels that are valid somewhere."""
     total_weight = weighted = np.float32(0)
-    for stream, (table, start, density, burnt) in zip(fused.streams, fused._tables, strict=True):
-        raw, (dark, air) = stream.exposure.images[view].astype(np.float32), stream._images
+    for stream, table, (start, density, burnt) in zip(fused.streams, fused.tables, fused.scales, strict=True):
+        raw, (dark, air) = stream.exposure.images[view].astype(np.float32), stream.images
         saturation = np.float32(stream.saturation)
         signal = np.minimum(raw, saturation) - dark
         level = np.maximum(signal, np.float32(stream.floor))

@@ -10,30 +10,31 @@ from hdrcore.jit.elementary import f32, log
 def correct(
     raw: np.ndarray, dark: np.ndarray, air: np.ndarray, levels: np.ndarray, values: np.ndarray, weights: np.ndarray
 ) -> int:
-    """Fill `values` with ln(air / (raw - dark)) and `weights` with its inverse variance; all are flat float32.
+    """Fill `values` with ln(air / (raw - dark)) and `weights` with its inverse variance; all are flat.
 
     `levels` holds the saturation, the width of the fade below it, the floor, the variance a count, the
     variance in the dark, and the largest line integral. Saturated pixels get no weight, and starved ones a
     negative one. Blind pixels (NaN, or no air) become NaN; their number is returned.
     """
     saturation, fade, floor, gain, read, most = (levels[0], levels[1], levels[2], levels[3], levels[4], levels[5])
-    blind = 0
+    blind = np.int32(0)
     for i in range(len(raw)):
-        signal = min(raw[i], saturation) - dark[i]
+        count = f32(raw[i])
+        signal = min(count, saturation) - dark[i]
         level = max(signal, floor)
         value = log(max(air[i], f32(1e-30)) / level)
         weight = level * level / (gain * level + read)
-        room = min((saturation - raw[i]) / fade, f32(1))
+        room = min((saturation - count) / fade, f32(1))
         weight *= max(room * room * (f32(3) - room - room), f32(1e-3))
-        if signal < floor or value >= most:
+        if (signal < floor) | (value >= most):
             weight = -weight
-        if raw[i] >= saturation:
+        if count >= saturation:
             weight = f32(0)
-        unknown = not (air[i] > 0 and abs(raw[i]) < np.inf)
+        unknown = not (air[i] > 0) & (abs(count) < np.inf)
         values[i] = f32(np.nan) if unknown else min(value, most)
         weights[i] = f32(0) if unknown else weight
-        blind += unknown
-    return blind
+        blind += np.int32(unknown)
+    return int(blind)
 
 
 @kernel

@@ -1,12 +1,15 @@
-"""Mapping exposures onto one scale, and joining them. All arrays are flat float32."""
+"""Mapping exposures onto one scale, and joining them."""
 
 import numpy as np
 
-from hdrcore.jit.compile import kernel
+from hdrcore.jit.compile import inline, kernel
+from hdrcore.jit.correct import correct
 from hdrcore.jit.elementary import f32
 
 WEIGHT, SUM, LEAST, LEAST_WEIGHT, MOST = range(5)
 """The rows of `state`: total weight, weighted sum, a lower bound with its weight, and an upper bound."""
+
+_BLOCK = 32  # pixels
 
 
 @kernel
@@ -17,54 +20,134 @@ def reset(state: np.ndarray) -> None:
     state[MOST] = np.inf
 
 
-@kernel
-def add_exposure(
+@inline
+def _map(
     values: np.ndarray,
-    weights: np.ndarray,
     table: np.ndarray,
-    start: np.float32,
-    density: np.float32,
-    burnt: np.float32,
-    blend: bool,
-    state: np.ndarray,
-    used: np.ndarray,
+    scale: np.ndarray,
+    mapped: np.ndarray,
+    slopes: np.ndarray,
+    cells: np.ndarray,
+    pairs: np.ndarray,
 ) -> None:
-    """Map one exposure through `table` and add it to `state`; go from the dimmest to the brightest.
-
-    The table has `density` entries a unit from `start` on, and extends linearly. Where the dimmer exposures
-    are sure that the mapped value lies under `burnt`, this one is saturated, whatever it reads. Without
-    `blend`, a valid pixel replaces what came before. `used` receives the weight that each pixel was given.
-    """
-    total, summed, last = state[WEIGHT], state[SUM], f32(len(table) - 2)
+    """Look values up in a table, which has `scale[1]` entries a unit from `scale[0]` on, and extends linearly."""
+    start, density, last = scale[0], scale[1], f32(len(table) - 2)
     for i in range(len(values)):
         position = (values[i] - start) * density
-        cell = min(max(np.floor(position), f32(0)), last)
-        index = np.uint32(cell)
-        rise = table[index + np.uint32(1)] - table[index]
-        mapped = table[index] + (position - cell) * rise
-        slope = rise * density
-        weight = weights[i] / (slope * slope)
-        shortfall = burnt * total[i] - summed[i]
-        if weight > 0 and shortfall > 0 and shortfall * shortfall > f32(9) * total[i]:
-            weight = f32(0)
-        used[i] = max(weight, f32(0))
-        if weight > 0:
-            total[i] = total[i] + weight if blend else weight
-            summed[i] = summed[i] + weight * mapped if blend else weight * mapped
-        elif weight == 0:
-            state[MOST, i] = min(state[MOST, i], mapped)
-        elif mapped > state[LEAST, i]:
-            state[LEAST, i], state[LEAST_WEIGHT, i] = mapped, weight
+        cell = np.floor(min(position, last)) if position > 0 else f32(0)
+        cells[i], mapped[i] = np.int32(cell), position - cell
+    for i in range(len(values)):
+        pairs[2 * i], pairs[2 * i + 1] = table[cells[i]], table[cells[i] + np.uint64(1)]
+    for i in range(len(values)):
+        rise = pairs[2 * i + 1] - pairs[2 * i]
+        mapped[i], slopes[i] = pairs[2 * i] + mapped[i] * rise, rise * density
+
+
+@inline
+def _add(
+    mapped: np.ndarray,
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    burnt: np.float32,
+    blend: bool,
+    total: np.ndarray,
+    summed: np.ndarray,
+) -> None:
+    """Add one exposure to the sums, and leave in `weights` those that it was given, on the common scale.
+
+    Where the dimmer exposures are sure that the value lies under `burnt`, this one is saturated, whatever
+    it reads. Without `blend`, a valid pixel replaces what came before.
+    """
+    for i in range(len(mapped)):
+        weight, shortfall = weights[i] / (slopes[i] * slopes[i]), burnt * total[i] - summed[i]
+        doubted = (weight > 0) & (shortfall > 0) & (shortfall * shortfall > f32(9) * total[i])
+        weights[i] = f32(0) if doubted | (weights[i] == 0) else weight
+    for i in range(len(mapped)):
+        valid = weights[i] > 0
+        keep = f32(0) if valid & (not blend) else f32(1)
+        total[i] = keep * total[i] + (weights[i] if valid else f32(0))
+        summed[i] = keep * summed[i] + (weights[i] * mapped[i] if valid else f32(0))
+
+
+@inline
+def _bound(mapped: np.ndarray, weights: np.ndarray, state: np.ndarray, first: int) -> None:
+    """Narrow the bounds, from pixel `first` of `state` on, by an exposure's starved and saturated pixels."""
+    for i in range(len(mapped)):
+        if weights[i] == 0 and mapped[i] < state[MOST, first + i]:
+            state[MOST, first + i] = mapped[i]
+        elif weights[i] < 0 and mapped[i] > state[LEAST, first + i]:
+            state[LEAST, first + i], state[LEAST_WEIGHT, first + i] = mapped[i], weights[i]
+
+
+@inline
+def _needless(raw: np.ndarray, saturation: np.float32, total: np.ndarray, first: int) -> bool:
+    """Whether a block of pixels is all saturated, and measured already."""
+    count = np.int32(0)
+    for i in range(np.uint64(first), np.uint64(first + _BLOCK)):
+        count += np.int32((f32(raw[i]) >= saturation) & (total[i] > 0))
+    return bool(count == _BLOCK)
+
+
+@kernel
+def fuse_counts(
+    raw: np.ndarray,
+    dark: np.ndarray,
+    air: np.ndarray,
+    levels: np.ndarray,
+    tables: np.ndarray,
+    scales: np.ndarray,
+    blend: bool,
+    values: np.ndarray,
+    weights: np.ndarray,
+    used: np.ndarray,
+) -> None:
+    """Correct, map and join `[exposure, row, column]` counts, from the dimmest up, a row at a time.
+
+    `dark`, `air` and `levels` are as in `correct`. `scales[exposure]` holds its table's start and density, and the
+    value under which it is saturated. `used`, unless empty, must be 0 and gets each exposure's weights. A pixel
+    that is blind in all exposures becomes NaN.
+    """
+    count, rows, columns = raw.shape
+    state, own, slopes = np.empty((5, columns), f32), np.empty(columns, f32), np.empty(columns, f32)
+    mapped, given, spans = (
+        np.empty((count, columns), f32),
+        np.empty((count, columns), f32),
+        np.empty((count, 2), np.int64),
+    )
+    cells, pairs, total, summed = np.empty(columns, np.uint32), np.empty(2 * columns, f32), state[WEIGHT], state[SUM]
+    for row in range(rows):
+        total[:], summed[:] = 0, 0
+        for k in range(count):
+            # Beside the part, the brighter exposures only saturate.
+            line, first, last = raw[k, row], 0, columns
+            while last - first >= _BLOCK and _needless(line, levels[k, 0], total, first):
+                first += _BLOCK
+            while last - first >= _BLOCK and _needless(line, levels[k, 0], total, last - _BLOCK):
+                last -= _BLOCK
+            run, spans[k, 0], spans[k, 1] = slice(first, last), first, last
+            correct(line[run], dark[k, row, run], air[k, row, run], levels[k], own[run], given[k, run])
+            _map(own[run], tables[k], scales[k], mapped[k, run], slopes[run], cells, pairs)
+            _add(mapped[k, run], slopes[run], given[k, run], scales[k, 2], blend, total[run], summed[run])
+            if len(used):
+                used[k, row, run] = np.maximum(given[k, run], 0)
+        line_values, line_weights, void = values[row], weights[row], np.int32(0)
+        for i in range(columns):
+            line_values[i], line_weights[i] = summed[i] / total[i], total[i]
+            void += np.int32(total[i] == 0)
+        if void:
+            state[LEAST], state[LEAST_WEIGHT], state[MOST] = -np.inf, 0, np.inf
+            for k in range(count):
+                _bound(mapped[k, spans[k, 0] : spans[k, 1]], given[k, spans[k, 0] : spans[k, 1]], state, spans[k, 0])
+            finish(state, line_values, line_weights)
 
 
 @kernel
 def finish(state: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
     """Turn `state` into values and weights. A pixel valid in no exposure gets its bound, or their middle."""
+    total, summed, least, least_weight, most = state[WEIGHT], state[SUM], state[LEAST], state[LEAST_WEIGHT], state[MOST]
     for i in range(len(values)):
-        total, least, most = state[WEIGHT, i], state[LEAST, i], state[MOST, i]
-        if total > 0:
-            values[i], weights[i] = state[SUM, i] / total, total
-        elif most == np.inf:
-            values[i], weights[i] = least, state[LEAST_WEIGHT, i]
-        else:
-            values[i], weights[i] = most if least == -np.inf else f32(0.5) * (least + most), 0
+        below, above = least[i] > -np.inf, most[i] < np.inf
+        bound = f32(0.5) * (least[i] + most[i]) if below == above else least[i] if below else most[i]
+        values[i] = summed[i] / total[i] if total[i] > 0 else bound
+    for i in range(len(values)):
+        weights[i] = total[i] if total[i] > 0 else f32(0) if most[i] < np.inf else least_weight[i]

@@ -101,14 +101,14 @@ def adjoint_slice(values: np.ndarray, rays: np.ndarray, tiles: np.ndarray) -> No
 @kernel
 def relax_slice(
     tiles: np.ndarray,
-    inside: np.ndarray,
+    inside: np.ndarray | None,
     rays: np.ndarray,
     values: np.ndarray,
     steps: np.ndarray,
     views: np.ndarray,
     limits: np.ndarray,
 ) -> float:
-    """Do as `art.relax` does. `inside` is laid out as `tiles`, and is 1 for the pixels of the grid."""
+    """Do as `art.relax` does. `inside` is laid out as `tiles`, and is 1 for the pixels of the grid; None if all are."""
     (places, distances, crossings), x = _scratch(tiles), vector(_X)
     lengths = np.empty(16 * len(places) + 16, f32)
     lengths = lengths[-np.int64(lengths.ctypes.data) % 64 // 4 :]
@@ -121,7 +121,9 @@ def relax_slice(
             count, unit, trapezoid = _trace(ray, column, tiles.shape[0], tiles.shape[1], places, distances, crossings)
             sums = norms = x * f32(0)
             for k in range(count):
-                share = _shares(trapezoid, distances[k]) * load(inside, places[k], x)
+                share = _shares(trapezoid, distances[k])
+                if inside is not None:
+                    share = share * load(inside, places[k], x)
                 store(lengths, 16 * k, share)
                 sums, norms = sums + share * load(tiles, places[k], x), norms + share * share
             residual = values[view, 0, column] - unit * total(sums)

@@ -4,7 +4,9 @@ Fire runs a command before it complains of a misspelt flag, and reads a path suc
 flags are checked first, every value reaches Fire quoted, and the command's annotations convert it.
 """
 
+import atexit
 import functools
+import gc
 import inspect
 import re
 import sys
@@ -23,6 +25,9 @@ _FLAG = re.compile(r"--[^-].*|-[a-zA-Z](=.*)?", re.DOTALL)
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line. An error ends it with one message and a non-zero status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # The libraries' many objects live until the end, so sweeping them again and again only delays.
+        gc.set_threshold(200_000, 50, 100)
+        atexit.register(gc.freeze)
     commands = {name: getattr(verbs, name) for name in verbs.__all__}
     try:
         if words == ["--version"]:

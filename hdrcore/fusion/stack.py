@@ -1,91 +1,22 @@
-"""A stack of exposures, fused as its views stream by."""
+"""Fitting a stack of exposures: their levels, their faults, and the chain of links between them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.curve import Curve, line
+from hdrcore.fusion.fused import Fused, top_exposure
 from hdrcore.fusion.links import METHODS, Link, find_ceiling, fit_link
 from hdrcore.fusion.shifts import LEAST_SHIFT, find_shifts, moved_back
-from hdrcore.jit.fuse import add_exposure, finish, reset
 from hdrcore.preprocess.correction import Counts, LineIntegrals, as_counts
 from hdrcore.preprocess.defects import drifts, find_bad_pixels, find_drift
 from hdrcore.preprocess.exposure import Exposure, take_sample
-from hdrcore.stream import Frame, Stream
+from hdrcore.stream import Frame
 from hdrcore.threads import Workers
-
-_TABLE = 1024
-
-
-class Fused(Stream):
-    """Exposures, from the dimmest to the brightest, each mapped by a curve onto one scale and then joined."""
-
-    def __init__(self, streams: Sequence[Counts], curves: Sequence[Curve], links: Sequence[Link], method: str) -> None:
-        self.streams, self.curves, self.links, self.method = streams, curves, links, method
-        self.shape = streams[0].shape
-        self.follows = [np.ndim(stream.sample_drift) > 0 for stream in streams[1:]]
-        """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
-        self.shifts: list[list[float] | None] = []
-        self._tables: list[tuple[Any, ...]] = []
-        for stream, curve in zip(streams, curves, strict=True):
-            brightest = min(stream.saturation, 2 * float(np.nanmax(stream.sample.raw)))
-            signal = max(brightest - np.mean(stream.exposure.dark), 2 * stream.floor)
-            at = np.linspace(np.log(stream.air / signal) - 1, np.log(stream.air / stream.floor) + 0.5, _TABLE)
-            dimmest_pixel = np.quantile(stream.gain, 0.01)
-            burnt = curve(np.log(max(dimmest_pixel, 0.1) * stream.air / signal))
-            scalars = np.array([at[0], 1 / (at[1] - at[0]), burnt], np.float32)
-            self._tables.append((curve(at).astype(np.float32), *scalars))
-
-    def read(self, view: int) -> Frame:
-        return self.join(self._frames(view))[0]
-
-    def shares(self, view: int) -> np.ndarray:
-        """Return `[exposure, row, column]`: what each exposure gave to each pixel. Void pixels have none."""
-        _, used = self.join(self._frames(view))
-        if self.method != "curve":
-            later = np.cumsum(used[::-1] > 0, axis=0)[::-1]
-            used = (used > 0) & (later == 1)
-        return used / np.maximum(used.sum(axis=0), 1e-30)
-
-    def remapped(self, curves: Sequence[Curve]) -> "Fused":
-        """Return the same exposures, joined on another scale."""
-        other = Fused(self.streams, curves, self.links, self.method)
-        other.shifts = self.shifts
-        return other
-
-    def _frames(self, view: int) -> list[Frame]:
-        frames = [stream.read(view) for stream in self.streams]
-        for k in np.flatnonzero(self.follows).tolist():
-            frames[k + 1].values[...] -= self.links[k].offset(frames[k], frames[k + 1])[0]
-        return frames
-
-    def join(self, frames: Sequence[Frame]) -> tuple[Frame, np.ndarray]:
-        """Return the fusion of one frame of each exposure, and the weights that they were given."""
-        shape = frames[0].values.shape
-        state = np.empty((5, frames[0].values.size), np.float32)
-        used = np.empty((len(frames), state.shape[1]), np.float32)
-        reset(state)
-        for (values, weights), (table, start, density, burnt), row in zip(frames, self._tables, used, strict=True):
-            add_exposure(
-                values.ravel(), weights.ravel(), table, start, density, burnt, self.method == "curve", state, row
-            )
-        fused = Frame(np.empty(shape, np.float32), np.empty(shape, np.float32))
-        finish(state, fused.values.ravel(), fused.weights.ravel())
-        return fused, used.reshape(-1, *shape)
-
-    def describe(self) -> dict[str, Any]:
-        """Return the fits, for the report."""
-        return {
-            "method": self.method,
-            "scale": self.streams[_top(self.streams)].exposure.name,
-            "largest_shifts": self.shifts,
-            "follows_flux": self.follows,
-            "links": [link.figures for link in self.links],
-        }
 
 
 class Repairs(NamedTuple):
@@ -179,7 +110,7 @@ def _chained(streams: list[Counts], method: str, sees_air: bool, repairs: Repair
             streams[k], link = _following(streams[k - 1], streams[k], link, method)
         links.append(link)
 
-    top = _top(streams)
+    top = top_exposure(streams)
     curves = [line(1, 0)] * len(streams)
     for k in range(top - 1, -1, -1):
         curves[k] = _then(links[k].curve, curves[k + 1])
@@ -217,12 +148,6 @@ def _fit_levels(exposures: Sequence[Exposure], workers: Workers, gain: np.ndarra
         streams.append(Counts.fit(exposure, sample, False, brightest, streams[-1].gain))
     lender = next((stream.gain for stream in streams if np.ndim(stream.gain)), 1.0)
     return [stream if np.ndim(stream.gain) else replace(stream, gain=lender) for stream in streams]
-
-
-def _top(streams: Sequence[Counts]) -> int:
-    """Return which exposure sets the scale: the highest voltage, or else the brightest."""
-    voltages = [stream.exposure.kv for stream in streams]
-    return len(streams) - 1 if None in voltages else max(range(len(streams)), key=lambda k: (voltages[k], k))
 
 
 def _then(first: Curve, second: Curve) -> Curve:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrcore.errors import InputError
 from hdrcore.fusion.curve import Curve
-from hdrcore.fusion.stack import Fused
+from hdrcore.fusion.fused import Fused
 from hdrcore.hardening.response import Response
 from hdrcore.io.text import read_text
 from hdrcore.stream import Frame, Stream

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from hdrcore.fusion.curve import Curve, binned_medians
-from hdrcore.fusion.stack import Fused
+from hdrcore.fusion.fused import Fused
 from hdrcore.hardening.response import Response
 from hdrcore.simulate.materials import attenuation
 

@@ -1,5 +1,6 @@
 """Stacks of images on disk, read one at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -173,6 +174,7 @@ class ImageStack:
                     f"{file.path}: holds {file.dtype.name}, but {first.path.name} holds {first.dtype.name}"
                 )
         self._places = [(file, page) for file in self.files for page in range(file.shape[0])]
+        self._kept: dict[int, np.ndarray] | None = None
         self._turns, self.dtype = turns, first.dtype
         rows, columns = first.shape[1:][:: -1 if turns % 2 else 1]
         self._sinogram = self._image(0)[:, None] if views and len(self._places) == 1 else None
@@ -184,6 +186,12 @@ class ImageStack:
     def __getitem__(self, index: int) -> np.ndarray:
         return self._image(index) if self._sinogram is None else self._sinogram[index]
 
+    def keep(self, most: int) -> int:
+        """Keep the images once they are read, if all of them take at most `most` bytes; return the bytes."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        self._kept = {} if size <= most else None
+        return size if size <= most else 0
+
     def mean(self) -> np.ndarray:
         """Return the average image, as float32."""
         total = np.zeros(self.shape[1:])
@@ -192,5 +200,10 @@ class ImageStack:
         return (total / len(self)).astype(np.float32)
 
     def _image(self, index: int) -> np.ndarray:
-        file, page = self._places[index]
-        return np.rot90(file.read(page), self._turns)[:, :: -1 if self._mirror else 1]
+        image = None if self._kept is None else self._kept.get(index)
+        if image is None:
+            file, page = self._places[index]
+            image = file.read(page)
+            if self._kept is not None:
+                self._kept[index] = image
+        return np.rot90(image, self._turns)[:, :: -1 if self._mirror else 1]

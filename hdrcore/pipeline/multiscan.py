@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrcore import report
 from hdrcore.errors import InputError
-from hdrcore.fusion.stack import Fused
+from hdrcore.fusion.fused import Fused
 from hdrcore.layouts.seams import Survey, calibrate_flux, refine, rescanned
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order

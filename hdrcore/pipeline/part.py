@@ -11,7 +11,7 @@ import numpy as np
 from hdrcore import report
 from hdrcore.errors import DataError, InputError
 from hdrcore.fusion.curve import Curve
-from hdrcore.fusion.stack import Fused
+from hdrcore.fusion.fused import Fused
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.hardening.calibration import Calibration, read_calibration, with_attenuation
 from hdrcore.hardening.flaws import drift, missing_thickness, own_thickness

@@ -6,7 +6,8 @@ import numpy as np
 
 from hdrcore import report
 from hdrcore.errors import InputError
-from hdrcore.fusion.stack import Fused, Repairs, line_integrals
+from hdrcore.fusion.fused import Fused
+from hdrcore.fusion.stack import Repairs, line_integrals
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import Scan, describe_angles

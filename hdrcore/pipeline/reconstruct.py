@@ -13,6 +13,7 @@ from typing import Any
 
 from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
+from hdrcore.io.images import ImageStack
 from hdrcore.io.output import REPORT, WORK, staged
 from hdrcore.io.volumes import NAMES
 from hdrcore.layouts.mounts import Mount
@@ -82,6 +83,12 @@ def reconstruct(
         nominal = opened.geometry(opened.angles[0]).binned(bin)
         check_fits(nominal, settings.grid(nominal.default_grid(voxel)), settings, resources)
 
+    if not shared_out:  # The fits read many of the views too, so a small scan is decoded only once.
+        most = resources.room // (10 * len(opened.exposures))
+        kept = sum(
+            exposure.images.keep(most) for exposure in opened.exposures if isinstance(exposure.images, ImageStack)
+        )
+        resources = replace(resources, memory=resources.memory - kept)
     names = [REPORT, *([mount.name for mount in opened.file.mount] or [NAMES[format], "preview.png"])]
     output = nullcontext() if out is None else staged(Path(out), names, overwrite, opened.inputs)
     with output as folder, connected(scheduler, client, threads) as cluster, naming(opened.path):

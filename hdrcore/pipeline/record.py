@@ -9,6 +9,7 @@ from typing import Any
 
 from hdrcore._version import __version__
 from hdrcore.io.output import REPORT, write_report
+from hdrcore.threads import Workers
 
 
 @dataclass
@@ -38,8 +39,7 @@ class Record:
         """Return the report; with a `folder`, write it and the other files there."""
         if folder:
             with self.timed("write"):
-                for name, write in self.files.items():
-                    write(folder / name)
+                Workers(2).map(lambda name: self.files[name](folder / name), list(self.files))
         names = ("geometry", "settings", "fits", "warnings", "timings")
         report = {**{name: getattr(self, name) for name in names}, **more, "version": __version__}
         return write_report(folder, report, filename) if folder else report

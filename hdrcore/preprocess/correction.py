@@ -1,5 +1,6 @@
 """Flat and dark correction: streams of line integrals from one exposure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -100,7 +101,7 @@ class Counts(Stream):
 
     def sampled(self) -> Frame:
         """Return the sample as line integrals."""
-        dark, air = (image[self.sample.rows] for image in self._images)
+        dark, air = (image[self.sample.rows] for image in self.images)
         values, weights = map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True))
         return Frame(values - np.reshape(self.sample_drift, (-1, 1, 1)).astype(np.float32), weights)
 
@@ -109,10 +110,20 @@ class Counts(Stream):
         return self.exposure.shape
 
     def read(self, view: int) -> Frame:
-        frame = self._correct(self.exposure.images[view], *self._images)
+        raw = self.exposure.images[view]
+        frame = self._correct(raw, *self.images)
         if self.drift:
-            np.subtract(frame.values, np.float32(self.drift.offset(frame)), out=frame.values)
+            frame.values[...] -= self.offset(raw)
         return frame
+
+    def at(self, raw: np.ndarray, pixels: np.ndarray) -> Frame:
+        """Return the line integrals at some flat indices of a raw image, without regard to drift."""
+        rows, columns = np.divmod(pixels[None], raw.shape[1])
+        return self._correct(*(image[rows, columns] for image in (raw, *self.images)))
+
+    def offset(self, raw: np.ndarray) -> float:
+        """Return what the drift of the flux adds to the line integrals of a raw image."""
+        return self.drift.offset(self.at(raw, self.drift.pixels)) if self.drift else 0.0
 
     def describe(self) -> dict[str, Any]:
         """Return the levels, for the report."""
@@ -129,22 +140,33 @@ class Counts(Stream):
         }
 
     @cached_property
-    def _images(self) -> tuple[np.ndarray, np.ndarray]:
+    def images(self) -> tuple[np.ndarray, np.ndarray]:
         """The dark and the open beam, for every pixel."""
         dark = np.full(self.shape[1:], self.exposure.dark, np.float32)
         air = np.full(self.shape[1:], self.air * self.gain * np.isfinite(dark), np.float32)
         return np.nan_to_num(dark), air
 
-    def _correct(self, raw: np.ndarray, dark: np.ndarray, air: np.ndarray) -> Frame:
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The levels, as the kernel takes them."""
         saturation = min(self.saturation, 1e30)
         fade = _FADE * saturation if self.fades else 1e-9 * saturation
         most = self.exposure.max_line_integral if self.air_from else None
-        levels = np.array([saturation, fade, self.floor, *self.noise, most or np.inf], np.float32)
+        return np.array([saturation, fade, self.floor, *self.noise, most or np.inf], np.float32)
+
+    def _correct(self, raw: np.ndarray, dark: np.ndarray, air: np.ndarray) -> Frame:
         frame = Frame(np.empty(raw.shape, np.float32), np.empty(raw.shape, np.float32))
-        flat = (np.ravel(image) for image in (np.array(raw, np.float32, order="C"), dark, air))
-        if correct(*flat, levels, frame.values.ravel(), frame.weights.ravel()):  # type: ignore[call-arg]
+        if correct(
+            stacked([raw]).ravel(), dark.ravel(), air.ravel(), self.levels, frame.values.ravel(), frame.weights.ravel()
+        ):
             bridge(frame.values)
         return frame
+
+
+def stacked(images: Sequence[np.ndarray]) -> np.ndarray:
+    """Return raw images as one array, in one of the two types that the kernels are compiled for."""
+    kind = np.uint16 if all(image.dtype.kind == "u" and image.itemsize <= 2 for image in images) else np.float32
+    return np.array(images, kind, order="C")
 
 
 def _clipped(flat: np.ndarray | float, saturation: float, sample: Sample, dimmest: bool) -> bool:

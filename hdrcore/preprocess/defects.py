@@ -45,9 +45,9 @@ class Drift(NamedTuple):
     offsets: np.ndarray
 
     def offset(self, frame: Frame) -> float:
-        """Return how much higher than usual a view's line integrals are."""
-        valid = frame.weights.ravel()[self.pixels] > 0
-        return level_of((frame.values.ravel()[self.pixels] - self.usual)[valid]) if valid.sum() >= 8 else 0.0
+        """Return how much higher than usual a view's line integrals at `pixels` are."""
+        valid = frame.weights.ravel() > 0
+        return level_of((frame.values.ravel() - self.usual)[valid]) if valid.sum() >= 8 else 0.0
 
 
 def find_drift(sample: Frame, rows: slice, detector: tuple[int, int]) -> Drift | None:

@@ -146,7 +146,10 @@ def art_steps(
     while not projector.sliced:
         volume = projector.flat(problem.x)
         yield sum(relax(volume, projector.rays, projector.behind, projector.layout, *part) for part in parts)
-    tiles, inside = projector.tiled(problem.x), projector.tiled(np.ones_like(problem.x))
+    tiles, inside = (
+        projector.tiled(problem.x),
+        projector.tiled(np.ones_like(problem.x)) if np.mod(problem.x.shape[:2], 4).any() else None,
+    )
     while True:
         squares = sum(relax_slice(tiles, inside, projector.rays, *part) for part in parts)
         problem.x = projector.untiled([tiles])

@@ -75,6 +75,8 @@ class Problem:
     def trust(self) -> np.ndarray:
         """Return each ray's weight beside the median one, up to 1. Void rays get 0."""
         sample = self.weights[self.weights > 0]
+        if sample.min() == sample.max():
+            return (self.weights > 0).astype(np.float32)
         return np.clip(self.weights / np.median(sample[:: 1 + len(sample) // 1_000_000]), 0, 1)
 
     def limits(self, bounds: Bounds) -> tuple[np.float32, np.float32]:

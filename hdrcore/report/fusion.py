@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore.fusion.stack import Fused
+from hdrcore.fusion.fused import Fused
 from hdrcore.report.canvas import figure, plain
 from hdrcore.stream import spread
 

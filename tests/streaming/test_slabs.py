@@ -58,9 +58,9 @@ def test_slabs_equal_the_whole(scan, whole, tmp_path, memory):
 def test_more_slabs_read_no_more_images(scan, tmp_path, monkeypatch):
     reads, original = [], ImageFile.read
     monkeypatch.setattr(ImageFile, "read", lambda self, index: reads.append(index) or original(self, index))
-    hdrcore.reconstruct(scan, tmp_path / "a")
+    slabs = hdrcore.reconstruct(scan, tmp_path / "a", memory="12MB").report["settings"]["slabs"]["computed"]
     once = len(reads)
-    hdrcore.reconstruct(scan, tmp_path / "b", **SMALL)
+    assert hdrcore.reconstruct(scan, tmp_path / "b", memory="6MB").report["settings"]["slabs"]["computed"] > slabs
     assert len(reads) == 2 * once
 
 
