@@ -27,5 +27,5 @@ def clear_sound(values: np.ndarray, weights: np.ndarray, suspect: np.ndarray) ->
                         above += value > values[j, i] + margin
                         below += value < values[j, i] - margin
                         measured += weights[j, i] > 0 and abs(value - values[j, i]) > 1
-            alone = max(above, below) >= max(near - (near > 2), 2)
+            alone = max(above, below) >= max(near - (near == 8), 2)
             suspect[row, column] = alone or (weights[row, column] <= 0 and 2 * measured > near)

@@ -72,13 +72,22 @@ def reconstruct(
     conclude(result.report, out)
 
 
-def fuse(scan: Path, *, out: Path, fusion: str = "curve", threads: int | None = None, overwrite: bool = False) -> None:
+def fuse(
+    scan: Path,
+    *,
+    out: Path,
+    fusion: str = "curve",
+    skip: tuple[str, ...] = (),
+    threads: int | None = None,
+    overwrite: bool = False,
+) -> None:
     """Fuse a scan's exposures, and write the projections with a scan file that reconstruct accepts.
 
     Args:
         scan: A scan file, a vendor's header, or the folder of either.
         out: The folder for the results.
         fusion: How exposures are joined: curve, gray or log.
+        skip: Corrections to leave out, as for reconstruct.
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
@@ -86,12 +95,19 @@ def fuse(scan: Path, *, out: Path, fusion: str = "curve", threads: int | None = 
     from hdrcore.pipeline.settings import Settings
 
     with working(threads) as workers:
-        report = export(scan, out, Settings(fusion=fusion), overwrite, workers)
+        report = export(scan, out, Settings(fusion=fusion, skip=skip), overwrite, workers)
     conclude(report, out)
 
 
 def stitch(
-    scan: Path, *, out: Path, bin: int = 1, fusion: str = "curve", threads: int | None = None, overwrite: bool = False
+    scan: Path,
+    *,
+    out: Path,
+    bin: int = 1,
+    fusion: str = "curve",
+    skip: tuple[str, ...] = (),
+    threads: int | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Stitch a multiscan, and write the composite with a scan file that reconstruct accepts.
 
@@ -100,6 +116,7 @@ def stitch(
         out: The folder for the results.
         bin: Average so many pixels each way.
         fusion: How the exposures of each position are joined: curve, gray or log.
+        skip: Corrections to leave out, as for reconstruct.
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
@@ -107,7 +124,7 @@ def stitch(
     from hdrcore.pipeline.settings import Settings
 
     with working(threads) as workers:
-        report = export(scan, out, Settings(bin=bin, fusion=fusion), overwrite, workers, must_stitch=True)
+        report = export(scan, out, Settings(bin=bin, fusion=fusion, skip=skip), overwrite, workers, must_stitch=True)
     conclude(report, out)
 
 

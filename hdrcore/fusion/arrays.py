@@ -38,7 +38,7 @@ def fuse(
         In raw counts: one for all, or a list with one for each exposure. `flat` and `dark` may be images.
         What is None is found from the data; `dark` is then 0.
     method : {"curve", "gray", "log"}
-        See docs/fusion.md.
+        See docs/methods.md.
 
     Returns
     -------

@@ -51,6 +51,8 @@ def staged(out: Path, names: Iterable[str], overwrite: bool, inputs: Iterable[Pa
                 with suppress(OSError):
                     out.rmdir()
     except OSError as error:
+        if error.errno is None:  # Not the system's, but raised by a progress callback.
+            raise
         resume = "; the same command resumes the run" if os.path.isdir(out / WORK) else ""  # noqa: PTH112
         raise OutputError(f"{out}: cannot be written: {reason(error)}{resume}") from error
 

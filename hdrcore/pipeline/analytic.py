@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,11 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     name = record.settings["filter"] = settings.filter or "ramp"
     (views, rows, columns), voxels = rays.geometry.shape, math.prod(grid.shape)
     view_bytes = rows * columns * (70 + (28 + 16 * resources.exposures) * settings.bin**2)
+    # Each exposure keeps its flat, dark and gains, and the sample that it was fitted to.
+    resident = resources.exposures * rows * columns * settings.bin**2 * 28 + (resources.exposures - 1) * min(
+        12_000_000, resources.memory // 100
+    )
+    resources = replace(resources, memory=max(resources.memory - resident, resources.memory // 2))
     spare = resources.room - 4 * voxels - resources.workers.threads * view_bytes
     least = 4 * min(views, 32) * (rows + 64) * (columns + 64)
     if resources.work and (resources.cluster or spare < least or voxels * views > _LONG):

@@ -44,7 +44,7 @@ def export(
         exposure["kv"] = max((e.kv for e in scan.exposures if e.kv), default=None)
         tables = scan.portable_tables() | {"geometry": geometry | {"angle_unit": "degrees"}, "exposure": [exposure]}
         check_scan(tables, scan.path).write(folder / "scan.toml")
-        record.settings |= {"fusion": settings.fusion, "bin": settings.bin}
+        record.settings |= {"fusion": settings.fusion, "bin": settings.bin, "skip": list(settings.skip)}
         return record.report(folder)
 
 

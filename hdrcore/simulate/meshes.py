@@ -32,11 +32,11 @@ def solid_mesh(solid: Solid) -> Mesh:
     """Return an analytic solid as a mesh; a hole as a cavity."""
     from trimesh import creation
 
-    if solid.kind == BOX:
+    if solid._kind == BOX:
         made = creation.box((2, 2, 2))
     else:
-        made = creation.cylinder(1, 2, 96) if solid.kind == CYLINDER else creation.icosphere(4)
-    mesh = Mesh(made.vertices, made.faces).moved(np.linalg.inv(solid.frame()[:, :3]), solid.centre)
+        made = creation.cylinder(1, 2, 96) if solid._kind == CYLINDER else creation.icosphere(4)
+    mesh = Mesh(made.vertices, made.faces).moved(np.linalg.inv(solid._frame()[:, :3]), solid.centre)
     return cavity(mesh) if solid.material is None else mesh
 
 

@@ -36,41 +36,41 @@ class Solid:
     size: Triple
     material: Material | None
     rotation: Triple = (0, 0, 0)
-    kind: ClassVar[int]
+    _kind: ClassVar[int]
 
     def __post_init__(self) -> None:
-        self.frame()
+        self._frame()
 
-    def frame(self) -> np.ndarray:
+    def _frame(self) -> np.ndarray:
         """Return the 3 x 4 map from mm to the coordinates in which the solid spans -1 to 1."""
         turn = Rotation.from_euler("xyz", numbers("rotation", self.rotation, 3).tolist(), degrees=True).as_matrix()
         linear = 2 * turn.T / np.array(lengths("size", self.size, 3))[:, None]
         return np.column_stack([linear, -linear @ numbers("centre", self.centre, 3)])
 
-    def holds(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _holds(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return whether each point lies inside."""
-        a, b, c = ((row[0] * x + row[1] * y + row[2] * z + row[3]) ** 2 for row in self.frame())
-        if self.kind == ELLIPSOID:
+        a, b, c = ((row[0] * x + row[1] * y + row[2] * z + row[3]) ** 2 for row in self._frame())
+        if self._kind == ELLIPSOID:
             return a + b + c <= 1
-        return np.maximum(a + b if self.kind == CYLINDER else np.maximum(a, b), c) <= 1
+        return np.maximum(a + b if self._kind == CYLINDER else np.maximum(a, b), c) <= 1
 
 
 class Ellipsoid(Solid):
     """An ellipsoid; see `Solid`."""
 
-    kind = ELLIPSOID
+    _kind = ELLIPSOID
 
 
 class Cylinder(Solid):
     """An elliptic cylinder along its own z; see `Solid`."""
 
-    kind = CYLINDER
+    _kind = CYLINDER
 
 
 class Box(Solid):
     """A box; see `Solid`."""
 
-    kind = BOX
+    _kind = BOX
 
 
 class Phantom:
@@ -81,8 +81,8 @@ class Phantom:
         self.materials = tuple(dict.fromkeys(solid.material for solid in solids if solid.material is not None))
         if not self.materials:
             raise InputError("a phantom needs at least one solid that is not a hole")
-        self._kinds = np.array([solid.kind for solid in solids])
-        self._frames = np.array([solid.frame() for solid in solids])
+        self._kinds = np.array([solid._kind for solid in solids])
+        self._frames = np.array([solid._frame() for solid in solids])
         self._owners = np.array([-1 if s.material is None else self.materials.index(s.material) for s in solids])
 
     def shifted(self, by: Triple) -> Self:
@@ -117,7 +117,7 @@ class Phantom:
                     slice(*np.searchsorted(axis.ravel(), [middle - half, middle + half]))
                     for axis, middle, half in zip((x, y, z), solid.centre, reach, strict=True)
                 )
-                owner[k, j, i][solid.holds(x[..., i] + dx, y[:, j] + dy, z[k] + dz)] = index
+                owner[k, j, i][solid._holds(x[..., i] + dx, y[:, j] + dy, z[k] + dz)] = index
             volume += values[owner]
         return volume / oversample**3
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from hdrcore.geometry import Grid
 from hdrcore.stream import spread
-from hdrcore.surface.mesh import Mesh, Pose, area_vectors, unit
+from hdrcore.surface.mesh import Mesh, Pose, area_vectors, nudged, unit
 
 
 class Nearest:
@@ -78,7 +78,7 @@ def align(cad: Mesh, points: np.ndarray, grid: Grid) -> Pose:
         step = (
             np.linalg.solve(normal + 1e-4 * normal.max() * np.eye(len(free)), design.T @ (weights * distances)) @ free
         )
-        pose = pose.nudged(step, pivot, radius)
+        pose = nudged(pose, step, pivot, radius)
         if number > 10 and np.linalg.norm(step) < 1e-3 * grid.voxel:
             break
     return pose

@@ -115,8 +115,9 @@ class Pose:
     def __call__(self, mesh: Mesh) -> Mesh:
         return mesh.moved(self.matrix, self.shift)
 
-    def nudged(self, step: np.ndarray, pivot: np.ndarray, radius: float) -> "Pose":
-        """Return the pose after a further shift `step[:3]`, and a turn about `pivot` by `step[3:]` mm at `radius`."""
-        turn = Rotation.from_rotvec(step[3:] / radius)
-        rotation = (turn * Rotation.from_rotvec(self.rotation, degrees=True)).as_rotvec(degrees=True)
-        return Pose(tuple(rotation.tolist()), tuple((turn.apply(self.shift - pivot) + pivot + step[:3]).tolist()))
+
+def nudged(pose: Pose, step: np.ndarray, pivot: np.ndarray, radius: float) -> Pose:
+    """Return the pose after a further shift `step[:3]`, and a turn about `pivot` by `step[3:]` mm at `radius`."""
+    turn = Rotation.from_rotvec(step[3:] / radius)
+    rotation = (turn * Rotation.from_rotvec(pose.rotation, degrees=True)).as_rotvec(degrees=True)
+    return Pose(tuple(rotation.tolist()), tuple((turn.apply(pose.shift - pivot) + pivot + step[:3]).tolist()))

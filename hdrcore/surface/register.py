@@ -12,7 +12,7 @@ from hdrcore.preprocess.levels import MAD
 from hdrcore.preprocess.survey import Survey, survey
 from hdrcore.projection.mesh import path_lengths
 from hdrcore.stream import ArrayStream, Rays
-from hdrcore.surface.mesh import Mesh, Pose, outward
+from hdrcore.surface.mesh import Mesh, Pose, nudged, outward
 from hdrcore.threads import Workers
 
 _MISFITS = {"m": 1000.0, "inch": 25.4, "cm": 10.0, "um": 1e-3}
@@ -65,7 +65,7 @@ def fit_pose(mesh: Mesh, seen: Survey, workers: Workers) -> tuple[Pose, Mesh, fl
     pose, excess, most = Pose(), 0.0, max(voxel, 0.01 * radius)
 
     def changed(step: np.ndarray) -> tuple[Pose, Mesh, float]:
-        moved = pose.nudged(step[:6], pose.matrix @ mesh.vertices.mean(axis=0) + pose.shift, radius)
+        moved = nudged(pose, step[:6], pose.matrix @ mesh.vertices.mean(axis=0) + pose.shift, radius)
         return moved, moved(Mesh(mesh.vertices + (excess + step[6]) * swelling, mesh.faces)), excess + float(step[6])
 
     for level, blur in enumerate(blurs):

@@ -50,6 +50,7 @@ def test_the_creamer_clipped_into_three_exposures_fuses_back(data, floors):
     ]
     truth = -np.log(transmission)
     values = hdrcore.fuse([exposure.astype(np.uint16) for exposure in exposures], flat=[3700, None, None]).values
+    print(rms(values - truth) / np.ptp(truth))
     assert rms(values - truth) < 0.01 * np.ptp(truth)
 
 

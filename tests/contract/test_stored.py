@@ -1,0 +1,50 @@
+"""One file of each stored format, as version 1 wrote it. These files must never be written anew."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import run
+
+import hdrcore
+from hdrcore.hardening.calibration import read_calibration
+from hdrcore.io.scanfile import check_scan, read_tables
+from hdrcore.streaming.checkpoint import Checkpoint, Slabs
+
+STORED = Path(__file__).parent / "stored"
+VOLUME = np.arange(24, dtype=np.float32).reshape(2, 3, 4) / 100
+
+
+@pytest.mark.parametrize("name", ["tiff.tif", "bigtiff.tif", "series", "series16", "zarr.ome.zarr"])
+def test_volumes(name):
+    volume, grid = hdrcore.read_volume(STORED / name)
+    np.testing.assert_allclose(volume, VOLUME, atol=2e-6)
+    assert grid == hdrcore.Grid((2, 3, 4), 0.25, (1, -2, 3))
+
+
+def test_a_scan_file_with_every_key():
+    tables = read_tables(STORED / "scan.toml")
+    assert check_scan(tables, STORED).model_dump(mode="json", exclude_unset=True) == tables
+
+
+def test_a_calibration():
+    calibration = read_calibration(STORED / "calibration.json")
+    (response,) = calibration.responses
+    assert (calibration.attenuation, response.kv, response.usable, response.blind) == (0.1, 125, 20, True)
+    assert response.curve([10, 30]) == pytest.approx([1.2, 2.8])
+
+
+def test_a_checkpoint(tmp_path):
+    checkpoint = Checkpoint(shutil.copytree(STORED / "checkpoint", tmp_path / "work"))
+    assert not checkpoint.claim("pinned")
+    assert checkpoint.missing("slab", 5, 2) == [range(2, 4), range(4, 5)]
+    np.testing.assert_array_equal(Slabs(checkpoint, (2, 3, 4))[1], VOLUME[1])
+
+
+def test_a_report_keeps_its_keys(tmp_path):
+    assert run("simulate", "--out", tmp_path, "--size", 32, "--views", 40, "--kv", "60,80,100") == 0
+    now, then = hdrcore.reconstruct(tmp_path, tmp_path / "out").report, json.loads((STORED / "report.json").read_text())
+    assert now.keys() >= then.keys()
+    assert all(now[table].keys() >= then[table].keys() for table in ("geometry", "settings", "fits"))
