@@ -8,6 +8,7 @@ import atexit
 import functools
 import gc
 import inspect
+import io
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -28,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if argv is None:  # The libraries' many objects live until the end, so sweeping them again and again only delays.
         gc.set_threshold(200_000, 50, 100)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A path's accents must not fail in an ASCII terminal.
+            sys.stdout.reconfigure(errors="backslashreplace")
     commands = {name: getattr(verbs, name) for name in verbs.__all__}
     try:
         if words == ["--version"]:

@@ -45,10 +45,11 @@ def read_angles(path: Path, below: str = "") -> np.ndarray:
 
 
 def _is_data(line: str) -> bool:
-    """Whether a line holds values, not a title: it starts with a number or a file name, and is half numbers."""
+    """Whether a line holds values, not a title: it is a row that starts with a number, or all its words have digits."""
     cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas=True)
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    return any(numeric) and all(ok or re.search(r"\d", cell) for ok, cell in zip(numeric, cells, strict=True))
+    row = re.match(_NUMBER.pattern + r"\s*[,;\t:]", line)
+    return bool(row or (any(numeric) and all(re.search(r"\d", cell) for cell in cells)))
 
 
 def _cells(line: str, commas: bool, titles: bool = False) -> list[str]:
@@ -80,6 +81,13 @@ def _column(path: Path, table: np.ndarray, titles: list[str]) -> int:
     # A date and a time may share the last title.
     fitting = titles if 0 <= table.shape[1] - len(titles) <= 2 * (len(titles) > 3) else []
     named = [k for k, title in enumerate(fitting) if k in numeric and _ANGLE_TITLE.search(title)]
+    if (
+        len(titles) > table.shape[1] == 1
+        and _ANGLE_TITLE.search(" ".join(titles[1:]))
+        and (np.diff(table[:, 0]) == 1).all()
+        and table[0, 0] == 1
+    ):
+        raise InputError(f"{path}: the views are numbered, but the column of angles is empty")
     if len(named) == 1:
         return named[0]
     if len(numeric) == 2 and np.isfinite(table[:, numeric[0]]).all() and (np.diff(table[:, numeric[0]]) == 1).all():

@@ -124,7 +124,7 @@ def swept(stream: Stream, workers: Workers) -> np.ndarray:
         np.maximum(highest, image, out=highest)
         steps = np.diff(image)
         deviations.append(MAD * np.median(np.abs(steps[image[:, 1:] <= np.quantile(image, 0.1)]).tolist() or 0))
-    air = min(float(np.quantile(highest, 0.002)), 4 * float(np.median(deviations)) + 0.02)
+    air = min(float(np.quantile(highest, 0.02)), 4 * float(np.median(deviations)) + 0.02)
     return highest > air + max(4 * float(np.median(deviations)), 0.02 * float(np.quantile(highest, 0.7)), 1e-6)
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from hdrcore.jit.outliers import clear_sound
 from hdrcore.stream import Frame, Stream, spread
@@ -103,12 +103,21 @@ def find_rings(stream: Stream, workers: Workers) -> np.ndarray | None:
     if rough < max(1e-4, 1.5 * chance):
         return None
     pattern = fine(mean)
+    # In a finely structured part, most of `pattern` may be the part. The roughness and the differences between
+    # rows, which a blurred pattern has too, then bound its size.
+    apart = _usual(pattern[8:] - pattern[:-8]) / np.sqrt(2) if rows >= 16 else 2 * rough
+    usual = min(_usual(pattern), 1.5 * max(rough, apart))
     # An edge rings through the filter on both sides. A lone stripe is strong in a column or two only.
     edges = fine(ndimage.median_filter(mean, (1, 5)))
-    pattern *= _clear_of(edges, _usual(pattern))
+    pattern *= _clear_of(edges, usual)
     if rows >= 16:  # A faint wall along the axis shows where the pattern averages out down the rows.
         upright, walls = (ndimage.uniform_filter1d(image, 21, axis=0) for image in (pattern, edges))
-        pattern -= upright * (1 - _clear_of(walls, _usual(upright[upright != 0])))
+        pattern -= upright * (1 - _clear_of(walls, min(usual, _usual(upright[upright != 0]))))
+    # What mirrors about some column is the part after all: a detector's faults know nothing of the axis.
+    some = pattern[:: 1 + rows // 64]
+    mirrored = fft.irfft((fft.rfft(some, 2 * columns) ** 2).sum(axis=0)).max()
+    if mirrored >= 0.5 * np.sum(some**2):
+        return None
     return pattern * np.float32(1 - (chance / rough) ** 2)
 
 

@@ -77,6 +77,7 @@ def test_a_fault_is_named_with_its_file(tmp_path, old, new, cause):
         "0\n1.5\n-3\n",
         "Angles of scan 7\n\n0\r\n\r\n1,5\r\n-3",
         "0, 1.5, -3",
+        "view,angle,note\n1,0,ok\n2,1.5,ok\n3,-3,ok\n",
         "0;1,5;-3",
         "# comment\n0°\n1.5 deg\n\u22123  # last\n",
         "view,angle\n1,0\n2,1.5\n3,-3\n,\n",
@@ -91,7 +92,14 @@ def test_angle_lists_as_people_save_them(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("", "no angles"), ("0\n1\nx\n3", "line 3"), ("0 5\n2 7\n4 9", "2 columns"), ("0\n1\nnan\n", "line 3")],
+    [
+        ("", "no angles"),
+        ("0\n1\nx\n3", "line 3"),
+        ("0 5\n2 7\n4 9", "2 columns"),
+        ("0\n1\nnan\n", "line 3"),
+        ("view,angle\n1,NaN\n2,0.5\n3,1.5", "line 2"),
+        ("view,angle\n1,\n2,\n3,", "is empty"),
+    ],
 )
 def test_a_faulty_angle_list_is_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):

@@ -28,6 +28,15 @@ def test_a_sound_scan_is_left_alone(tmp_path):
     np.testing.assert_array_equal(hdrcore.reconstruct(scan).volume, hdrcore.reconstruct(scan, skip=["all"]).volume)
 
 
+def test_fine_structure_is_not_taken_for_rings_or_bad_pixels(tmp_path):
+    tubes = Phantom(
+        [Cylinder((0, 0, 0), (size, size, 99), None if k % 2 else 0.05) for k, size in enumerate(range(44, 4, -3))]
+    )
+    values = tubes.project(cone()) + np.random.default_rng(0).normal(0, 5e-4, (64, 96))
+    scan = write_scan(tmp_path, [{"images": noisy(values), "flat": 50000}])
+    assert rms(hdrcore.reconstruct(scan).volume - hdrcore.reconstruct(scan, skip=["all"]).volume) < 0.01 * 0.05
+
+
 @pytest.mark.kernels
 def test_dead_and_hot_pixels_and_a_dead_column(tmp_path):
     raw = noisy(TRUTH)
