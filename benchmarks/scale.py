@@ -91,11 +91,9 @@ def budgets():
 def growth():
     """Ten times the data under one budget, and the cost model that the runs give."""
     runs = []
-    for size, views in [(420, 400), (656, 300), (656, 720), (1312, 480)]:
+    for size, views in [(420, 400), (905, 860), (1312, 240)]:
         with tempfile.TemporaryDirectory() as name:
-            seconds, peak, report, stored = command(
-                write(Path(name, "scan"), size, views), "out", "--memory", "1GB" if size > 420 else "500MB"
-            )
+            seconds, peak, report, stored = command(write(Path(name, "scan"), size, views), "out", "--memory", "500MB")
             updates = size**3 * views
             row(
                 f"{size}³ ({size**3 / 2**31:.2f} x 2³¹ voxels) from {views} views",

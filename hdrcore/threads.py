@@ -5,9 +5,10 @@ which keeps the library safe under concurrent calls and after a fork.
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Self, TypeVar
@@ -19,6 +20,9 @@ Out = TypeVar("Out")
 
 Progress = Callable[[str, int, int], None]
 """Called as `progress(stage, done, total)` in the caller's thread. An exception from it cancels the work."""
+
+
+_pool = threading.local()  # In a pool's thread, `abandoned` is set once nobody waits for its work.
 
 
 def available_threads() -> int:
@@ -45,7 +49,9 @@ class Workers:
         return cls(int(threads), progress)
 
     def tell(self, stage: str | None, done: int, total: int) -> None:
-        """Report progress, if the stage has a name and anyone listens."""
+        """Report progress, if the stage has a name and anyone listens. A task that was abandoned ends here."""
+        if getattr(_pool, "abandoned", None) and _pool.abandoned.is_set():
+            raise CancelledError
         if stage and self.progress:
             self.progress(stage, done, total)
 
@@ -67,7 +73,8 @@ class Workers:
         return list(self.each(task, items, stage))
 
     def _pooled(self, task: Callable[[Item], Out], items: Sequence[Item]) -> Iterator[Out]:
-        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="hdrcore")
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(self.threads, "hdrcore", setattr, (_pool, "abandoned", abandoned))
         pending: deque[Future[Out]] = deque()
         try:
             for item in items:
@@ -77,6 +84,7 @@ class Workers:
             while pending:
                 yield pending.popleft().result()
         finally:
+            abandoned.set()
             pool.shutdown(cancel_futures=True)
 
 

@@ -11,22 +11,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _RELAXED = {"contract", "reassoc", "arcp", "nsz"}
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    jit: Any = numba.njit
-    try:
-        return jit(function, nogil=True, error_model="numpy", cache=True, **options)
-    except RuntimeError:  # No folder can hold the cache, so each process compiles anew.
-        return jit(function, nogil=True, error_model="numpy", **options)
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that releases the GIL and is cached on disk."""
-    return _compile(function, fastmath=_RELAXED)
-
-
-def exact_kernel(function: Function) -> Function:
-    """Like `kernel`, with arithmetic in the order written: for code that compares for equality."""
-    return _compile(function, fastmath=False)
+    jit: Any = numba.njit
+    try:
+        return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED, cache=True)
+    except RuntimeError:  # No folder can hold the cache, so each process compiles anew.
+        return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

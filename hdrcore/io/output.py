@@ -111,7 +111,7 @@ def _holds(path: Path, inputs: set[Path]) -> bool:
 def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> None:
     names = sorted((path.name for path in scratch.iterdir()), key=lambda name: name == REPORT)
     _check(out, names, overwrite, inputs)
-    stale = [REPORT, *_listed(out)] if REPORT in names else []
+    stale = [REPORT, *_listed(out, volumes="preview.png" in names)] if REPORT in names else []
     attic = Path(tempfile.mkdtemp(dir=scratch))
     for name in dict.fromkeys([*stale, *names]):
         if (out / name).exists() and not _holds(out / name, inputs):
@@ -120,12 +120,11 @@ def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> No
         (scratch / name).replace(out / name)
 
 
-def _listed(out: Path) -> list[str]:
-    """Return the files of an earlier result, which would mislead beside a new one."""
+def _listed(out: Path, volumes: bool) -> list[str]:
+    """Return an earlier result's pictures, which would mislead beside a new one; and perhaps its volume and surface."""
+    patterns = ["*.png", *(["volume*", "unseen.tif", "surface.stl", "deviation.ply", "voids.csv"] * volumes)]
     try:
         listed = json.loads((out / REPORT).read_text(encoding="utf-8"))["files"]
-        # A scan file or a calibration is a result of another kind, and may be in use.
-        kept = ("scan", "scan.toml", "projections.tif", "weights.tif", "calibration.json")
-        return [path.name for path in out.iterdir() if path.name in listed and path.name not in kept]
+        return [path.name for pattern in patterns for path in out.glob(pattern) if path.name in listed]
     except (OSError, ValueError, KeyError, TypeError):
         return []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -108,30 +108,32 @@ def refine(strips: Sequence[Strip], survey: Survey) -> tuple[list[Strip], float]
         known = np.abs(step[np.isfinite(step)])
         return float(known.mean()) + 1e-6 if len(known) >= _LEAST_PIXELS else np.nan
 
-    x = np.zeros(len(strips) + 1)
-    trials = np.array([t for t in np.linspace(-1.2, 1.2, 49 if far else 0) if t >= least] + [0.0])
-    logs = np.log([[size(step) for step in steps(np.r_[t, x[1:]])] for t in trials])
-    # A seam that some distances close entirely counts as its worst there.
-    logs = np.where(np.isnan(logs), np.nan_to_num(logs, nan=-np.inf).max(axis=0), logs)
-    scores = np.nan_to_num(logs, neginf=0).sum(axis=1) + 0.02 * trials**2
-    x[0] = trials[scores.argmin()]
-    for _ in range(2):
+    def polished(x: np.ndarray) -> np.ndarray:
         rigs = survey.rigs(changed(x))
         points = [survey.points(rigs[k], rigs[k + 1], 3) for k in seams]
-        # Neighbouring samples share their noise, and their errors of interpolation even more.
         scales = [np.nan_to_num(size(step), nan=1) * 1.25 for step in steps(x, points)]
-        worth = [min(0.3, math.sqrt(300 / max(p.shape[1] * len(survey.sharp[0]), 1))) for p in points]
+        # Neighbouring samples share their noise, and their errors of interpolation even more.
+        worth = [min(0.3, math.sqrt(300 / (where.shape[1] * len(survey.sharp[0])))) for where in points]
+        nudges = np.diag([0.01, *[0.4 * survey.factor] * len(strips)])
 
-        def residuals(x: np.ndarray, points: list = points, scales: list = scales, worth: list = worth) -> np.ndarray:
+        def residuals(x: np.ndarray) -> np.ndarray:
             misfits = (np.nan_to_num(step) / scale for step, scale in zip(steps(x, points), scales, strict=True))
             robust = [w * r / (1 + (r / 3) ** 2) ** 0.25 for r, w in zip(misfits, worth, strict=True)]
             return np.concatenate([*robust, x])
 
-        def slopes(x: np.ndarray, residuals: object = residuals) -> np.ndarray:
-            nudges = np.diag([0.01, *[0.4 * survey.factor] * len(strips)])
-            return np.column_stack([(residuals(x + d) - residuals(x - d)) / (2 * d.max()) for d in nudges])  # type: ignore[operator]
+        def slopes(x: np.ndarray) -> np.ndarray:
+            return np.column_stack([(residuals(x + d) - residuals(x - d)) / (2 * d.max()) for d in nudges])
 
-        x = least_squares(residuals, x, slopes, x_scale="jac", max_nfev=8, xtol=1e-4, ftol=1e-5).x
+        return least_squares(residuals, x, slopes, x_scale="jac", max_nfev=8, xtol=1e-4, ftol=1e-5).x
+
+    # The unknowns count in their doubts: first the distance, then each shift. The distance is searched for first.
+    unmoved = np.zeros(len(strips))
+    trials = np.array([t for t in np.linspace(-1.2, 1.2, 49 if far else 0) if t >= least] + [0.0])
+    logs = np.log([[size(step) for step in steps(np.r_[t, unmoved])] for t in trials])
+    # A seam that some distances close entirely counts as its worst there.
+    logs = np.where(np.isnan(logs), np.nan_to_num(logs, nan=-np.inf).max(axis=0), logs)
+    scores = np.nan_to_num(logs, neginf=0).sum(axis=1) + 0.02 * trials**2
+    x = polished(polished(np.r_[trials[scores.argmin()], unmoved]))
     return changed(x), far * _DISTANCE_DOUBT * max(float(x[0]), least)
 
 
@@ -199,8 +201,3 @@ def calibrate_flux(strips: Sequence[Strip], survey: Survey) -> tuple[Flux, list[
     return flux, [
         Seam(left, right, where[0] * survey.factor) for (left, right), where in zip(sides, points, strict=True)
     ]
-
-
-def rescanned(strips: Sequence[Strip], scanner: Geometry) -> list[Strip]:
-    """Return the strips with another source and detector."""
-    return [replace(strip, scanner=scanner) for strip in strips]

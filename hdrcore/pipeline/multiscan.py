@@ -9,7 +9,7 @@ import numpy as np
 from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.fusion.fused import Fused
-from hdrcore.layouts.seams import Survey, calibrate_flux, refine, rescanned
+from hdrcore.layouts.seams import Survey, calibrate_flux, refine
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
 from hdrcore.pipeline.prepare import aligned, fused, note_axis
@@ -69,7 +69,7 @@ def stitched(scan: Scan, settings: Settings, workers: Workers, record: Record) -
         column, _, w = rough.geometry[0].matrices()[0, :, 3]
         axis = axis._replace(offset=(axis.offset + (rough.shape[2] - 1) / 2 - column / w) * survey.factor)
     used |= note_axis(scan, axis, record)
-    strips = refined(rescanned(strips, scan.geometry(np.zeros(1), **used)))
+    strips = refined([replace(strip, scanner=scan.geometry(np.zeros(1), **used)) for strip in strips])
     flux, after = calibrate_flux(strips, survey)
 
     record.geometry |= used

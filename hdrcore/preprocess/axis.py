@@ -6,12 +6,13 @@ body of revolution, so it mirrors about the axis even in a cone beam: that gives
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage
@@ -121,9 +122,8 @@ def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, 
     columns = len(sinogram)
     factor = math.ceil(columns / _COARSE_COLUMNS)
     small = sinogram[: columns // factor * factor].reshape(-1, factor, sinogram.shape[1]).mean(axis=1)
-    small = np.ascontiguousarray(
-        small[:, :: next(s for s in (8, 4, 2, 1) if s == 1 or (small.shape[1] % s == 0 and small.shape[1] >= 90 * s))]
-    )
+    stride = next((s for s in (8, 4, 2) if small.shape[1] % s == 0 and small.shape[1] >= 90 * s), 1)
+    small = np.ascontiguousarray(small[:, ::stride])
     margin = max(4, len(small) // 16)
     candidates = range(margin, 2 * len(small) - 1 - margin)
     # Edges say more than levels, which a poor flat tilts.
@@ -170,26 +170,11 @@ def _match_mirror(
         column = _match_opposites(profile, np.inf)[0] or (columns - 1) / 2
     guess = np.array([column, tilt or 0.0])
     for blur in (max(2.0, columns / 40), max(1.0, columns / 400)):
-        shrink = max(1, int(blur / 1.5))
-        smooth = ndimage.gaussian_filter(_binned(mean, shrink), blur / shrink, mode="nearest")
         width = min(guess[0], columns - 1 - guess[0]) - 1
         across = np.arange(0, width, max(blur, width / 100))
-        along = (np.linspace(0.04, 0.96, min(rows, 64))[:, None] * (rows - 1) - level) * aspect
         if len(across) < 3:
             return None, tilt
-
-        def slopes(axis: np.ndarray, side: int) -> np.ndarray:
-            lean = np.radians(axis[1] if tilt is None else tilt)
-            x = axis[0] + along * np.sin(lean) + side * across * np.cos(lean)  # noqa: B023
-            y = level + (along * np.cos(lean) - side * across * np.sin(lean)) / aspect  # noqa: B023
-            points = (np.array([y, x]) - (shrink - 1) / 2) / shrink  # noqa: B023
-            return np.diff(ndimage.map_coordinates(smooth, points, np.float64, 1, "nearest")).ravel()  # noqa: B023
-
-        size = np.sqrt(np.mean(slopes(guess, 1) ** 2 + slopes(guess, -1) ** 2)) + 1e-30
-        fit = least_squares(
-            lambda step: (slopes(guess + step, 1) - slopes(guess + step, -1)) / size,  # noqa: B023
-            [0.0, 0.0], loss="soft_l1", f_scale=0.3, x_scale=[1, 100 / rows], xtol=1e-4, ftol=1e-5, max_nfev=30,
-        )  # fmt: skip
+        fit = _fit_mirror(mean, blur, aspect, level, across, guess, tilt is None)
         guess = guess + fit.x
     misfit = float(np.mean(fit.fun**2))
     if misfit > _MOST_MISMATCH or abs(guess[1]) > 15:
@@ -202,6 +187,25 @@ def _match_mirror(
     return float(guess[0]), tilt
 
 
-def _binned(image: np.ndarray, factor: int) -> np.ndarray:
-    image = np.pad(image, [(0, -size % factor) for size in image.shape], mode="edge")
-    return image.reshape(len(image) // factor, factor, -1, factor).mean(axis=(1, 3))
+def _fit_mirror(
+    mean: np.ndarray, blur: float, aspect: float, level: float, across: np.ndarray, guess: np.ndarray, lean: bool
+) -> OptimizeResult:
+    """Fit the change to a (column, tilt) at which the slopes `across` the axis are the same on both sides."""
+    shrink = max(1, int(blur / 1.5))
+    padded = np.pad(mean, [(0, -size % shrink) for size in mean.shape], mode="edge")
+    small = padded.reshape(len(padded) // shrink, shrink, -1, shrink).mean(axis=(1, 3))
+    smooth = ndimage.gaussian_filter(small, blur / shrink, mode="nearest")
+    along = (np.linspace(0.04, 0.96, min(len(mean), 64))[:, None] * (len(mean) - 1) - level) * aspect
+
+    def slopes(change: Sequence[float], side: int) -> np.ndarray:
+        angle = np.radians(guess[1] + lean * change[1])
+        x = guess[0] + change[0] + along * np.sin(angle) + side * across * np.cos(angle)
+        y = level + (along * np.cos(angle) - side * across * np.sin(angle)) / aspect
+        points = (np.array([y, x]) - (shrink - 1) / 2) / shrink
+        return np.diff(ndimage.map_coordinates(smooth, points, np.float64, 1, "nearest")).ravel()
+
+    size = np.sqrt(np.mean(slopes([0, 0], 1) ** 2 + slopes([0, 0], -1) ** 2)) + 1e-30
+    options = {"loss": "soft_l1", "f_scale": 0.3, "x_scale": [1, 100 / len(mean)], "xtol": 1e-4, "ftol": 1e-5}
+    return least_squares(
+        lambda change: (slopes(change, 1) - slopes(change, -1)) / size, [0.0, 0.0], max_nfev=30, **options
+    )
