@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdrcore.errors import GeometryError
+from hdrcore.errors import GeometryError, check_type
 from hdrcore.geometry.checks import lengths, numbers, sizes
 from hdrcore.geometry.grid import Grid
 
@@ -178,3 +178,10 @@ def turns(degrees: ArrayLike) -> np.ndarray:
     angle = np.radians(degrees)
     cos, sin, zero = np.cos(angle), np.sin(angle), np.zeros_like(angle)
     return np.moveaxis(np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]), (0, 1), (-2, -1))
+
+
+def checked_grid(geometry: Geometry, grid: Grid | None) -> Grid:
+    """Check the types of a caller's geometry and grid, and return that grid or else the default one."""
+    check_type("geometry", geometry, Geometry)
+    check_type("grid", grid := geometry.default_grid() if grid is None else grid, Grid)
+    return grid

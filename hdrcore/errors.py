@@ -39,6 +39,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
 
 
+def check_type(name: str, value: object, kind: type) -> None:
+    """Raise an `InputError` unless an argument is of one of hdrcore's classes."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a hdrcore.{kind.__name__}, not a {type(value).__name__}")
+
+
 def check_choice(what: str, word: str, known: Iterable[str]) -> None:
     """Raise an `InputError` with a hint unless `word` is among the `known`."""
     known = list(known)

@@ -118,7 +118,7 @@ def finite(array: np.ndarray, what: str) -> np.ndarray:
     with np.errstate(over="ignore"):
         array = np.ascontiguousarray(array, np.float32)
     if not np.isfinite(array).all():
-        raise InputError(f"{what}: {np.count_nonzero(~np.isfinite(array))} values are NaN or infinite")
+        raise InputError(f"{what}: NaN or infinite in {np.count_nonzero(~np.isfinite(array))} of {array.size} values")
     return array
 
 

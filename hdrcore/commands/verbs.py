@@ -177,9 +177,9 @@ def mesh(
 
     with working(threads) as workers:
         report = measure_file(volume, out, threshold, cad, cad_unit, overwrite, workers)
-    print(f"Threshold {report['settings']['threshold']:.4g} /mm; {len(report['fits']['voids'])} voids")
+    print(f"Threshold {report['settings']['threshold']:.4g} /mm; voids: {len(report['fits']['voids'])}")
     if "deviation" in report["fits"]:
-        print(tabulate({"deviation, mm": report["fits"]["deviation"]}, "{:.3f}"))
+        print(tabulate({"deviation, mm": report["fits"]["deviation"]}, "{:z.3f}"))
     conclude(report, out, "mesh.json")
 
 
@@ -309,8 +309,8 @@ def plan(
         print(f"{planned['tables']} tables of radius {planned['radius']:.4g} mm; all lengths in mm")
     else:
         planned = plan_multiscan(width, source_to_detector, source_to_axis, diameter, overlap, one_sided)
-        print(f"{len(planned['rows'])} positions; x is sideways and y along the beam, in mm; angles in degrees")
-    print(tabulate({row.pop("name"): row for row in map(dict, planned["rows"])}, "{:.3f}"))
+        print(f"Positions: {len(planned['rows'])}. x is sideways and y along the beam, in mm; angles in degrees")
+    print(tabulate({row.pop("name"): row for row in map(dict, planned["rows"])}, "{:z.3f}"))
     if out:
         write_plan(planned, out, overwrite)
         print(f"Wrote {out}: plan.png, scan.toml")

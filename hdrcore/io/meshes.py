@@ -4,12 +4,10 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.io.text import reason
-from hdrcore.surface.mesh import Mesh, area_vectors
+from hdrcore.surface.mesh import Mesh, area_vectors, shells_of
 
 UNITS = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1000.0, "inch": 25.4}
 SUFFIXES = (".stl", ".obj", ".ply")
@@ -87,10 +85,7 @@ def _welded(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _facing_out(mesh: Mesh) -> Mesh:
     """Turn each shell to face the air: a shell wholly inside an odd number of others is a cavity."""
-    count, (a, b, c) = len(mesh.vertices), mesh.faces.T
-    _, labels = connected_components(
-        sparse.coo_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, c])), (count, count)), False
-    )
+    labels, a = shells_of(mesh), mesh.faces[:, 0]
     order = np.argsort(labels[a], kind="stable")
     shells = np.split(order, np.flatnonzero(np.diff(labels[a][order])) + 1)
     corners = [mesh.vertices[mesh.faces[shell]] for shell in shells]

@@ -34,7 +34,13 @@ class Table(BaseModel):
                 raise ValueError(f"{key} is still to be filled in")
             if key not in cls.model_fields:
                 homes = [name for name, table in _TABLES.items() if key in table.model_fields]
-                hint = f"it belongs under {homes[0]}" if homes else suggest(key, cls.model_fields)
+                hint = (
+                    f"it belongs under {homes[0]}"
+                    if homes
+                    else suggest(key, cls.model_fields)
+                    if cls is not AngleSteps
+                    else "give start, step and perhaps count"
+                )
                 raise ValueError(f"unknown key {key!r}; {hint}")
         return data
 

@@ -90,12 +90,21 @@ def _write_series(folder: Path, volume: Planes, grid: Grid, scaled: bool) -> Non
         tifffile.imwrite(folder / f"slice_{z:05d}.tif", image, **_imagej(grid, **tags))
 
 
+def find_volume(path: Path) -> Path:
+    """Return the volume in a folder of results; or `path` itself, if it is none."""
+    with reading(path):
+        found = next((path / name for name in NAMES.values() if (path / name).exists()), None)
+        if not found and (mounts := sorted(inner.parent.name for inner in path.glob("*/report.json"))):
+            raise InputError(f"{path}: holds the results of several mounts; name one of {', '.join(mounts)}")
+    return found or path
+
+
 def read_volume(path: str | PathLike[str]) -> tuple[np.ndarray, Grid]:
-    """Return a stored volume, in any of hdrcore's formats, as `[z, y, x]` values and their grid.
+    """Return a stored volume, or the one in a folder of results, as `[z, y, x]` values and their grid.
 
     A single TIFF is mapped into memory, read-only, and not loaded.
     """
-    path = Path(path)
+    path = find_volume(Path(path))
     with reading(path):
         if (path / ".zattrs").exists():
             volume, origin, voxel, tags = read_pyramid(path)

@@ -69,14 +69,19 @@ def _survey(folder: Path) -> tuple[list[_Group], list[Path], list[Path]]:
             if path.suffix.lower() in SUFFIXES:
                 # The last number that is no voltage counts the images.
                 masked = _KV.sub(lambda match: "x" * len(match[0]), path.stem.lower())
-                last = re.search(r"\d+(?=\D*$)", masked)
+                last = re.search(r"\d+(\.\d+)?(?=\D*$)", masked)
                 stem = path.stem[: last.start()] + "*" + path.stem[last.end() :] if last else path.stem
                 found[(here / (stem + path.suffix)).relative_to(folder).as_posix()].append(path)
             elif re.search(r"ang|theta|winkel", path.name.lower()) and path.suffix.lower() in (".txt", ".csv", ".ang"):
                 texts.append(path)
-    groups = []
+    groups, longest = [], max(map(len, found.values()), default=0)
+    plain = any(
+        len(files) > 8 and not re.search("|".join(_KINDS.values()), pattern.lower()) for pattern, files in found.items()
+    )
     for pattern, files in found.items():
         kind = next((kind for kind, words in _KINDS.items() if re.search(words, pattern.lower())), "views")
+        if len(files) == longest > 8 and not plain:
+            kind = "views"  # The part itself is called a "flat bracket" or the like.
         kv = [float((before or after).replace(",", ".")) for before, after in _KV.findall(pattern.lower())]
         name = files[0].relative_to(folder).as_posix() if len(files) == 1 else pattern
         groups.append(_Group(files, name, kind, kv[0] if kv else None))

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
 from hdrcore.io.meshes import read_and_mend, write_mesh
 from hdrcore.io.output import REPORT, staged
-from hdrcore.io.volumes import NAMES, read_volume
+from hdrcore.io.volumes import NAMES, find_volume, read_volume
 from hdrcore.memory import require
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.scan import naming
@@ -22,7 +23,7 @@ from hdrcore.projection.mesh import voxelise
 from hdrcore.report.surfaces import CUT, METAL, UNSEEN, deviation_colours
 from hdrcore.surface.compare import Nearest, align, find_voids, measured, statistics
 from hdrcore.surface.extract import Levels, extract_surface, find_levels
-from hdrcore.surface.mesh import Mesh, Pose
+from hdrcore.surface.mesh import Mesh, Pose, shells_of
 from hdrcore.threads import Workers
 
 _VOID_COLUMNS = ("x", "y", "z", "diameter", "volume", "closed")
@@ -48,8 +49,14 @@ def measure(
     if cad is not None and known.any():
         deviations = np.full(len(known), np.nan)
         deviations[known] = Nearest(cad, grid.voxel)(surface.vertices[known])[0]
+        # A closed pore is in the list of voids. Its wall is no part of the model's surface.
+        shells = shells_of(surface)
+        nearest = ndimage.maximum(np.nan_to_num(deviations, nan=-np.inf), shells, np.arange(shells.max() + 1))
+        inner = np.asarray(nearest) < -grid.voxel
+        inner[shells[surface.vertices[:, 0].argmax()]] = False  # The outside stays, however small the part is.
+        deviations[inner[shells]] = np.nan
         figures = record.fits["deviation"] = statistics(deviations)
-        limit = max(1.5 * figures["95% within"], grid.voxel)
+        limit = max(1.5 * figures.get("95% within", 0), grid.voxel)
         record.files["deviation.png"] = partial(
             report.deviation_figure, surface=surface, deviations=deviations, limit=limit, figures=figures
         )
@@ -62,7 +69,7 @@ def measure_file(
     path: Path, out: Path, threshold: float | None, cad: Path | None, cad_unit: str, overwrite: bool, workers: Workers
 ) -> dict[str, Any]:
     """Do all that `hdrcore mesh` does, and return the report."""
-    path = next((path / name for name in NAMES.values() if (path / name).exists()), path)
+    path = find_volume(path)
     volume, grid = read_volume(path)
     require(32 * volume.size, f"{path}: measuring it", "reconstruct a region, or with larger voxels")
     record, pose = Record(settings={"volume": str(path)}), None

@@ -19,6 +19,7 @@ from hdrcore.pipeline.settings import Settings
 from hdrcore.preprocess.axis import fit_axis
 from hdrcore.preprocess.correction import Counts
 from hdrcore.preprocess.defects import Deringed
+from hdrcore.preprocess.levels import deviation_of
 from hdrcore.stream import Rays, Stream
 from hdrcore.threads import Workers
 
@@ -85,6 +86,12 @@ def stitched(scan: Scan, settings: Settings, workers: Workers, record: Record) -
     record.fits["seams"] = [
         {"misfit_before": a.misfit, "misfit_after": b.misfit} for a, b in zip(before, after, strict=True)
     ]
+    for seam, left, right in zip(after, strips, strips[1:], strict=False):
+        if seam.misfit > 0.1 * np.nanmean(np.abs(seam.left)) + 4 * deviation_of(seam.left) + 0.01:
+            record.warn(
+                f"{left.name} and {right.name} disagree where they overlap (RMS {seam.misfit:.2g}); "
+                "check the sign of table_shift, the sense of the angles, and the distances"
+            )
     if flux.air_from == "one flat":
         record.warn("the flats of the strips disagree with their overlaps, so only one of them sets the air level")
     if after:

@@ -29,7 +29,7 @@ from hdrcore.projection.mesh import path_lengths
 from hdrcore.simulate.materials import attenuation
 from hdrcore.stream import Rays, Stream
 from hdrcore.surface.mesh import Mesh
-from hdrcore.surface.register import fit_pose
+from hdrcore.surface.register import fit_pose, most_excess
 from hdrcore.threads import Workers
 
 _MOST_DRIFT = 0.08
@@ -82,12 +82,18 @@ def placed(part: Part, rays: Rays, workers: Workers, record: Record) -> Part:
     """Return the part with its CAD model where the projections show it."""
     if part.cad is None or part.cad_path is None:
         return part
+    seen = survey(rays, workers)
     try:
-        pose, fitted, excess = fit_pose(part.cad, survey(rays, workers), workers)
+        pose, fitted, excess = fit_pose(part.cad, seen, workers)
     except DataError as error:
         raise DataError(f"{part.cad_path}: {error}") from None
     record.fits["cad"] = {"file": str(part.cad_path.resolve()), "unit": part.cad_unit, "excess": excess}
     record.fits["cad"] |= {key: list(value) for key, value in asdict(pose).items()}
+    if abs(excess) > 0.99 * most_excess(part.cad, seen) or np.linalg.norm(pose.rotation) > 20:
+        record.warn(
+            f"{part.cad_path.name} fits the images badly, so the hardening correction and the volume may be far off; "
+            "is it this part, at this size, and roughly in place? --hardening none leaves the correction out"
+        )
     return replace(part, cad=pose(part.cad), fitted=fitted)
 
 
@@ -99,11 +105,6 @@ def calibrated(part: Part, rays: Rays, settings: Settings, workers: Workers, rec
     if calibration is None and part.fitted is not None:
         overall, responses, scatters = _from_cad(part, part.fitted, rays, settings.hardening, workers)
         calibration = replace(with_attenuation([overall], "cad", part.attenuation), responses=tuple(responses))
-        fit = overall.r_squared or 0
-        if fit < 0.9:
-            record.warn(
-                f"the CAD model explains the images poorly (R^2 = {fit:.2f}); is it this part, and roughly in place?"
-            )
     elif calibration is None and part.material:
         if isinstance(stack, Fused) and all(part.voltages) and len(set(part.voltages)) > 1:
             responses, tube = _from_material(stack, part.material, rays, workers)
@@ -122,6 +123,8 @@ def calibrated(part: Part, rays: Rays, settings: Settings, workers: Workers, rec
             )
         else:
             calibration = replace(calibration, responses=(calibration.responses[0].bent(factor),))
+    if calibration is None and part.attenuation and not settings.method.startswith("hull"):
+        record.warn("`attenuation` has no effect without a calibration: give `cad`, or `material` and several voltages")
     if calibration is not None:
         note_calibration(calibration, scatters, record)
         record.fits["hardening"] |= details

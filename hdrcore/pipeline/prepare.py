@@ -1,6 +1,7 @@
 """From a scan to line integrals, their weights, and rays."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -81,12 +82,16 @@ def fused(
     for levels in exposures:
         if levels.get("air_from") == "saturation":
             record.warn(
-                f"{levels['name']}: air is saturated and no dimmer exposure shows it, so thin parts are lost and "
-                "values are too low; add a dimmer exposure, or give the true open-beam level as `flat`"
+                f"{levels['name']}: air reaches saturation, so thin parts may be lost and values too low; "
+                "add a dimmer exposure, or give the true open-beam level as `flat`"
             )
     if isinstance(stream, Fused):
         name = "fusion" if label is None else f"fusion_at_{label}"
         record.fits[name] = stream.describe()
+        for link, (dim, bright) in zip(stream.links, pairwise(part.exposure for part in stream.streams), strict=True):
+            slope = link.figures["slope"] if settings.fusion != "gray" else 1.0
+            if dim.kv and bright.kv and (slope - 1) * np.sign(bright.kv - dim.kv) > 0.03:
+                record.warn(f"of {dim.name} and {bright.name}, the higher voltage is absorbed more; is `kv` swapped?")
         record.files[f"{name}.png"] = partial(report.fusion_figure, fused=stream)
     # On a short arc, the part's own shadow hardly moves. Projections that hdrcore wrote have had their turn.
     if settings.corrects("rings") and Coverage.of(angles).degrees > 179 and scan.exposures[0].weights is None:
@@ -140,6 +145,13 @@ def note_axis(scan: Scan, axis: Axis, record: Record) -> dict[str, float]:
             record.fits.setdefault("axis", {})[key] = found
             if found is None:
                 record.warn(f"{key} cannot be determined from this scan, and is taken as {used[key]:g}")
+    span = np.ptp(np.unwrap(scan.angles[0], period=360))
+    if span > 540 and not scan.file.geometry.helix_pitch:
+        record.warn(f"the angles span {span / 360:.1f} turns; if the part turned once, the step is wrong")
+    elif span > 300 and axis.offset is None and "axis_offset" in used and not scan.file.geometry.helix_pitch:
+        record.warn(
+            "opposite views do not match; check the angles, and rotate_images if the axis runs across the images"
+        )
     if axis.reversed:
         record.warn("the sense of rotation looks reversed: the views fit better with the sign of the angles changed")
     return used

@@ -80,7 +80,7 @@ def reconstruct(
     if shared_out and method != "fdk" and not mounted:
         raise InputError(f"a cluster shares out slabs of fdk, or mounts; {method} on one part runs on one machine")
     if not mounted and not is_multiscan(opened):
-        nominal = opened.geometry(opened.angles[0]).binned(bin)
+        nominal = opened.geometry(opened.angles[0]).binned(settings.bin)
         check_fits(nominal, settings.grid(nominal.default_grid(voxel)), settings, resources)
 
     if not shared_out:  # The fits read many of the views too, so a small scan is decoded only once.
@@ -100,7 +100,7 @@ def reconstruct(
             cluster=cluster,
             worker_memory=None if memory is None or scheduler == "local" else resources.memory,
         )
-        record.settings |= {"fusion": fusion, "bin": bin, "hardening": hardening, "skip": list(settings.skip)}
+        record.settings |= {"fusion": fusion, "bin": settings.bin, "hardening": hardening, "skip": list(settings.skip)}
         if mounted:
             result = _run_mounts(opened, part, settings, resources, record)
         else:

@@ -39,7 +39,13 @@ class Record:
         """Return the report; with a `folder`, write it and the other files there."""
         if folder:
             with self.timed("write"):
-                Workers(2).map(lambda name: self.files[name](folder / name), list(self.files))
+                # The volume goes to disk while the rest is drawn. Those import libraries, which one thread must do.
+                groups = [[name for name in self.files if name.startswith("volume") == own] for own in (True, False)]
+                Workers(2).map(lambda names: self._write(folder, names), groups)
         names = ("geometry", "settings", "fits", "warnings", "timings")
         report = {**{name: getattr(self, name) for name in names}, **more, "version": __version__}
         return write_report(folder, report, filename) if folder else report
+
+    def _write(self, folder: Path, names: list[str]) -> None:
+        for name in names:
+            self.files[name](folder / name)

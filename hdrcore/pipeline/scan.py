@@ -176,7 +176,8 @@ def _add_exposure(scan: Scan, table: ExposureTable, name: str, header: Header | 
             return stack.mean().mean(axis=0, keepdims=True)  # The rows of a line detector's flat are repeats.
         if stack.shape[not is_weights :] != images.shape[not is_weights :]:
             raise InputError(
-                f"{extras[key][0]}: the {key} has the shape {stack.shape}, but the views have {images.shape}"
+                f"{extras[key][0]}: the {key} has the shape {stack.shape[not is_weights :]}, "
+                f"but the views have {images.shape[not is_weights :]}"
             )
         return stack if is_weights else stack.mean()
 

@@ -73,7 +73,7 @@ class Settings:
             self.relaxation is None or 0 < self.relaxation < 2
         ):
             raise InputError("strength must be positive, and relaxation between 0 and 2")
-        sizes("bin", self.bin)
+        object.__setattr__(self, "bin", sizes("bin", self.bin)[0])
         Stopping(self.iterations, self.stop or "residual")
         for name in set().union(*_OWN.values()) - _OWN[self.method]:
             if getattr(self, name) is not None and getattr(self, name) is not False:

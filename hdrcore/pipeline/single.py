@@ -11,6 +11,7 @@ from hdrcore.io.volumes import NAMES, Planes, write_volume
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import require
 from hdrcore.pipeline.analytic import by_fdk
+from hdrcore.pipeline.doubts import doubt_grid, doubt_values
 from hdrcore.pipeline.methods import by_iteration
 from hdrcore.pipeline.part import Part, calibrated, linearised, placed
 from hdrcore.pipeline.prepare import Tally
@@ -19,6 +20,7 @@ from hdrcore.pipeline.resources import OVERHEAD, Resources
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import Settings
 from hdrcore.pipeline.shapes import by_shape
+from hdrcore.preprocess.survey import survey
 from hdrcore.reconstruction.iteration import memory_needed
 from hdrcore.stream import Rays
 
@@ -34,6 +36,8 @@ def check_fits(geometry: Geometry, grid: Grid, settings: Settings, resources: Re
             f"a volume of {' x '.join(map(str, grid.shape))} is past the limit of {MOST_SIDE} a side "
             f"and {MOST_VOXELS:.1e} voxels; check --voxel and --shape"
         )
+    if settings.bin > 1 and geometry.detector[1] < 4:
+        raise InputError(f"bin = {settings.bin} leaves under four columns")
     if settings.method != "fdk":
         needed = OVERHEAD + memory_needed(geometry, grid, _VOLUMES_HELD[settings.method])
         require(
@@ -51,6 +55,9 @@ def run_single(
     grid, workers = settings.grid(default), resources.workers
     check_fits(rays.geometry, grid, settings, resources)
     with record.timed("fit"):
+        seen = survey(rays, workers, views=5)
+        doubt_values(seen, record)
+        doubt_grid(seen, grid, settings.method, record)
         part = placed(part, rays, workers, record)
         part = (
             replace(part, calibration=None)

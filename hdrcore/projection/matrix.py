@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hdrcore.errors import GeometryError, check_choice
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.views import checked_grid
 from hdrcore.jit.matrix import matrix_rows
 from hdrcore.memory import budget, require
 from hdrcore.projection.siddon import ray_table
@@ -33,6 +34,7 @@ def projection_matrix(
     memory : size, optional
         Such as "2GB". A larger matrix is refused at once. By default, a safe share of the machine's.
     """
+    grid = checked_grid(geometry, grid)
     check_choice("weighting", weighting, ("length", "hit", "area"))
     if weighting != "length" and (geometry.detector[0] > 1 or grid.shape[0] > 1):
         raise GeometryError(f"the {weighting!r} weighting is for one detector row and one slice")

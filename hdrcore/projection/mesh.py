@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdrcore.errors import GeometryError, InputError
+from hdrcore.errors import GeometryError, InputError, check_type
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.checks import numbers
 from hdrcore.jit.raster import COVERAGE, INVERSE_LENGTHS, LENGTHS, rasterise
@@ -20,6 +20,8 @@ def project_mesh(
     mesh: Mesh, geometry: Geometry, *, threads: int | None = None, progress: Progress | None = None
 ) -> np.ndarray:
     """Return the mm that each ray runs inside a closed mesh, as float32 `[view, row, column]`."""
+    check_type("mesh", mesh, Mesh)
+    check_type("geometry", geometry, Geometry)
     if not mesh.closed:
         raise InputError("the mesh is not closed; read_mesh mends what can be mended")
     return path_lengths(mesh, geometry, Workers.of(threads, progress), "Projecting")

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from hdrcore.errors import check_type
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.views import checked_grid
 from hdrcore.jit import siddon
 from hdrcore.jit.siddon_columns import PAD, adjoint_columns, forward_columns
 from hdrcore.jit.siddon_slice import adjoint_slice, copy_tiles, forward_slice
@@ -184,6 +186,7 @@ def project(
     Siddon, "Fast calculation of the exact radiological path for a three-dimensional CT array",
     Med. Phys. 12, 252 (1985).
     """
+    grid = checked_grid(geometry, grid)
     require(4 * math.prod(geometry.shape), "the projections", "project fewer views at a time")
     projector = Projector(geometry, grid, Workers.of(threads, progress))
     return projector.forward(projector.pack(as_volume(volume, grid)), stage="Projecting")
@@ -198,6 +201,7 @@ def backproject(
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Return the exact adjoint of `project`: `[view, row, column]` in, `[z, y, x]` out. It is no reconstruction."""
+    grid = checked_grid(geometry, grid)
     require(10 * math.prod(grid.shape), "the volume", "choose a smaller grid")
     values = finite(shaped(projections, geometry.shape, "projections", "[view, row, column]", 1), "the projections")
     projector = Projector(geometry, grid, Workers.of(threads, progress))
@@ -206,6 +210,7 @@ def backproject(
 
 def projection_operator(geometry: Geometry, grid: Grid, *, threads: int | None = None) -> LinearOperator:
     """Return `project` and `backproject` as a SciPy operator on flattened arrays."""
+    grid = checked_grid(geometry, grid)
     return LinearOperator(
         (math.prod(geometry.shape), math.prod(grid.shape)),
         matvec=lambda x: project(x.reshape(grid.shape), geometry, grid, threads=threads).ravel(),
@@ -216,4 +221,5 @@ def projection_operator(geometry: Geometry, grid: Grid, *, threads: int | None =
 
 def as_volume(volume: ArrayLike, grid: Grid, what: str = "the volume") -> np.ndarray:
     """Return a caller's volume as finite float32 of the grid's shape."""
+    check_type("grid", grid, Grid)
     return finite(shaped(volume, grid.shape, what, "[z, y, x]", flat_axis=0), what)

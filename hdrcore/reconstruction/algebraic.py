@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.views import checked_grid
 from hdrcore.jit.art import relax
 from hdrcore.jit.siddon_slice import relax_slice
 from hdrcore.reconstruction.iteration import Bounds, Monitor, Problem, Stopping, spread_order, squared, subsets
@@ -127,8 +128,9 @@ def array_problem(
     workers: Workers,
 ) -> Problem:
     """Return the problem that a caller's arrays pose."""
+    grid = checked_grid(geometry, grid)
     stream = ArrayStream(projections, geometry.shape, weights)
-    return Problem(stream, geometry, grid or geometry.default_grid(), workers, start)
+    return Problem(stream, geometry, grid, workers, start)
 
 
 def art_steps(

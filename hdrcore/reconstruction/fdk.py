@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hdrcore.errors import GeometryError
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import at_rest, upright
+from hdrcore.geometry.views import checked_grid
 from hdrcore.memory import require
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.filtering import ViewFilter, binning
@@ -59,8 +60,9 @@ def fdk(
     ----------
     Feldkamp, Davis and Kress, "Practical cone-beam algorithm", J. Opt. Soc. Am. A 1, 612 (1984).
     """
+    grid = checked_grid(geometry, grid)
     stream = ArrayStream(projections, geometry.shape)
-    return fdk_stream(stream, geometry, grid or geometry.default_grid(), filter, Workers.of(threads, progress))
+    return fdk_stream(stream, geometry, grid, filter, Workers.of(threads, progress))
 
 
 def fdk_stream(

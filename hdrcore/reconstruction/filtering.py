@@ -42,6 +42,8 @@ class ViewFilter:
         facing = upright(geometry)
         self._homographies = None if facing is geometry else homographies(geometry, facing)
         self._angles, self._coverage = facing.angles, Coverage.of(facing.angles)
+        if self._coverage.degrees < 7.5 and len(geometry) > 8:
+            raise GeometryError(f"the views span only {self._coverage.degrees:.2g} degrees; are the angles in radians?")
         self._shape = rows, columns = facing.detector
         rig = at_rest(facing[0])
         pitch = rig.column_step[0, 0]

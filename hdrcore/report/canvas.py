@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_drawing = threading.RLock()  # matplotlib's fonts and parsers are not safe to share between threads
+drawing = threading.RLock()  # matplotlib's first import, fonts and parsers are not safe to share between threads
 
 
 @contextmanager
 def figure(path: Path, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """Yield a figure of that many inches, and save it as a PNG."""
-    with _drawing:
+    with drawing:
         from matplotlib.figure import Figure
 
         drawn = Figure((width, height), layout=layout)

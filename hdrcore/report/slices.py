@@ -46,7 +46,7 @@ def preview(path: Path, volume: Planes, grid: Grid, unseen: np.ndarray | None = 
             np.array, zip(*((plane[ny // 2].copy(), plane[:, nx // 2].copy()) for plane in planes(volume)), strict=True)
         )
     values = np.concatenate([image.ravel()[:: 1 + image.size // 100_000] for image in images])
-    limits = window(values)
+    limits = window(values, 1.2)
     width, height = (14, 9) if nz > 4 else (9.5, 8)
     with figure(path, width, height, layout=None) as drawn:
         drawn.subplots_adjust(left=0.07, right=0.88, top=0.95, bottom=0.07, wspace=0.25)
@@ -60,7 +60,7 @@ def preview(path: Path, volume: Planes, grid: Grid, unseen: np.ndarray | None = 
             axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
             axes.set_title(f"{'xyz'[normal]} = {grid.origin[normal] + index * grid.voxel:.3g} mm", y=1)
         if nz > 4:
-            counts, edges = np.histogram(values[values != 0], 100, (limits["vmin"], 1.3 * abs(limits["vmax"])))
+            counts, edges = np.histogram(values[values != 0], 100, (limits["vmin"], 1.1 * abs(limits["vmax"])))
             panels[-1].stairs(counts, edges, fill=True, color="0.4")
             panels[-1].set(xlabel="attenuation (1/mm)", yticks=[], title="Histogram of these slices")
         drawn.colorbar(shown, drawn.add_axes((0.9, 0.2, 0.015, 0.6)), label="attenuation (1/mm)")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore.jit.raster import NEAREST, rasterise
-from hdrcore.report.canvas import figure
+from hdrcore.report.canvas import drawing, figure
 from hdrcore.surface.mesh import Mesh, area_vectors, incidence, unit
 
 METAL, CUT, UNSEEN = (0.72, 0.76, 0.82), (0.9, 0.45, 0.25), (0.6, 0.3, 0.7)
@@ -47,7 +47,8 @@ def surface_figure(path: Path, panels: Sequence[tuple[str, Mesh, Any, float, flo
 
 def deviation_colours(deviations: np.ndarray, limit: float) -> np.ndarray:
     """Return blue for too little material, red for too much, and gray for NaN."""
-    from matplotlib import colormaps
+    with drawing:
+        from matplotlib import colormaps
 
     return colormaps["coolwarm"].with_extremes(bad="0.35")(0.5 + deviations / (2 * limit))[:, :3]
 
@@ -56,8 +57,9 @@ def deviation_figure(
     path: Path, surface: Mesh, deviations: np.ndarray, limit: float, figures: dict[str, float]
 ) -> None:
     """Draw a surface coloured by its deviation, from above, from below and opened, with a histogram."""
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    with drawing:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
 
     colours, y = deviation_colours(deviations, limit), surface.vertices[:, 1]
     behind = Mesh(surface.vertices, surface.faces[y[surface.faces].max(axis=1) >= (y.min() + y.max()) / 2])

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.transform import Rotation
 
 from hdrcore.errors import InputError
@@ -86,6 +87,14 @@ def outward(mesh: Mesh) -> np.ndarray:
     planes = (around @ (normals[:, :, None] * normals[:, None]).reshape(-1, 9)).reshape(-1, 3, 3)
     damping = 0.01 * np.trace(planes, axis1=1, axis2=2)[:, None, None] + 1e-12
     return np.linalg.solve(planes + damping * np.eye(3), 1.01 * (around @ normals)[:, :, None])[:, :, 0]
+
+
+def shells_of(mesh: Mesh) -> np.ndarray:
+    """Return, for each vertex, the number of the connected shell that it belongs to."""
+    count, (a, b, c) = len(mesh.vertices), mesh.faces.T
+    return connected_components(
+        sparse.coo_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, c])), (count, count)), False
+    )[1]
 
 
 def joined(*meshes: Mesh) -> Mesh:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from hdrcore.errors import DataError
+from hdrcore.errors import DataError, check_type
 from hdrcore.geometry import Geometry
 from hdrcore.preprocess.levels import MAD
 from hdrcore.preprocess.survey import Survey, survey
@@ -31,6 +31,7 @@ def register(
     The mesh must start within about a tenth of its size, and ten degrees. Beam hardening does no harm. With
     one detector row, only the motion within the slice is found. `pose(mesh)` is the placed mesh.
     """
+    check_type("mesh", mesh, Mesh)
     workers = Workers.of(threads)
     return fit_pose(mesh, survey(Rays(ArrayStream(projections, geometry.shape, weights), geometry), workers), workers)[
         0
@@ -53,6 +54,11 @@ def check_scale(mesh: Mesh, seen: Survey) -> None:
         )
 
 
+def most_excess(mesh: Mesh, seen: Survey) -> float:
+    """Return the mm by which a part may be over or under size all round, and still be taken for the model's."""
+    return max(seen.geometry.default_grid().voxel, 0.005 * float(np.ptp(mesh.vertices[:, :2], axis=0).max()))
+
+
 def fit_pose(mesh: Mesh, seen: Survey, workers: Workers) -> tuple[Pose, Mesh, float]:
     """Run Gauss-Newton steps on ever sharper images, with the hardening fitted anew at each.
 
@@ -62,7 +68,7 @@ def fit_pose(mesh: Mesh, seen: Survey, workers: Workers) -> tuple[Pose, Mesh, fl
     check_scale(mesh, seen)
     voxel, radius = seen.geometry.default_grid().voxel, float(np.ptp(mesh.vertices[:, :2], axis=0).max() / 2)
     blurs, swelling = np.geomspace(max(radius / voxel / 6, 2), 1, 4), outward(mesh)
-    pose, excess, most = Pose(), 0.0, max(voxel, 0.01 * radius)
+    pose, excess, most = Pose(), 0.0, most_excess(mesh, seen)
 
     def changed(step: np.ndarray) -> tuple[Pose, Mesh, float]:
         moved = nudged(pose, step[:6], pose.matrix @ mesh.vertices.mean(axis=0) + pose.shift, radius)

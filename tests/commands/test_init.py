@@ -48,3 +48,10 @@ def test_raw_files_ask_for_their_shape(tmp_path):
 def test_an_empty_folder_is_named(tmp_path, capsys):
     assert run("init", tmp_path) == 1
     assert "holds no series" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["flat_bracket_{}.tif", "proj_{}.5deg.tif"])
+def test_odd_names_of_views(tmp_path, name):
+    write_series(tmp_path, IMAGES, name)
+    assert run("init", tmp_path) == 0
+    assert filled(tmp_path).exposures[0].shape == IMAGES.shape

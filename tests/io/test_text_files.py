@@ -59,7 +59,7 @@ def test_a_written_scan_file_reads_back(tmp_path):
         ("0.127", "nan", "pixel = nan"),
         ("600", "300", "swapped"),
         ("kv = 60", "kv = true", "kv = True"),
-        ("step", "stop", "did you mean 'step'"),
+        ("step", "stop", "give start, step"),
         ("format = 1", "format = 2", "newer"),
         ("[[exposure]]", "[exposure]", r"one or more \[\[exposure\]\]"),
         ("kv = 60", "kv = ", "not valid TOML.*line 9"),

@@ -55,6 +55,7 @@ def test_the_mesh_command_finds_voids_and_deviation(tmp_path):
     bore, pore = fits["voids"]
     assert [pore[key] for key in ("x", "y", "z", "diameter", "closed")] == pytest.approx([-5, 2, 1, 3, True], abs=0.15)
     assert [bore[key] for key in ("x", "y", "diameter", "closed")] == pytest.approx([5, 0, 4, False], abs=0.15)
+    assert fits["deviation"]["least"] < -1  # the open bore
     assert fits["deviation"]["median"] == pytest.approx(0, abs=0.03)
     assert fits["deviation"]["most"] == pytest.approx(1, abs=0.15)
     assert {"surface.png", "deviation.png", "deviation.ply", "voids.csv"} <= {
