@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _LEAST_SLOPE = 0.02
+_SHORTEST_BEND = 0.8  # Over a shorter range of line integrals, a bend is more likely a fault than the spectrum.
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,11 @@ def stiffest_curve(x: np.ndarray, y: np.ndarray, errors: np.ndarray, unit_slope:
     models: list[Callable[[np.ndarray], Curve]] = [
         lambda w: line(1.0, np.average(y - x, weights=w)),
         lambda w: line(*np.polyfit(x, y, 1, w=np.sqrt(w))),
-        *(partial(_smooth_curve, x, y, length=span / n, reach=span / 2) for n in (3, 6, 12, 24) if len(x) > n + 2),
+        *(
+            partial(_smooth_curve, x, y, length=span / n, reach=span / 2)
+            for n in (3, 6, 12, 24)
+            if len(x) > n + 2 and span > _SHORTEST_BEND
+        ),
     ]
     fits = []
     for model in models[0 if unit_slope else 1 :]:
@@ -76,8 +81,9 @@ def _smooth_curve(x: np.ndarray, y: np.ndarray, weights: np.ndarray, length: flo
     second, third = (np.diff(np.eye(len(knots)), order, axis=0) for order in (2, 3))
     penalty = (length / step) ** 6 * (third.T @ third + (step / reach) ** 2 * second.T @ second)
     fitted = np.linalg.solve(design.T * weights @ design + penalty, design.T @ (weights * y))
-    least = _LEAST_SLOPE * step * np.ptp(y) / np.ptp(x)
-    rising = np.concatenate([[0], np.cumsum(np.maximum(np.diff(fitted), least))])
+    mean, beyond = step * np.ptp(y) / np.ptp(x), (knots[1:] < x.min()) | (knots[:-1] > x.max())
+    rises = np.maximum(np.diff(fitted), _LEAST_SLOPE * mean)
+    rising = np.concatenate([[0], np.cumsum(np.where(beyond, np.clip(rises, 0.5 * mean, 1.6 * mean), rises))])
     return Curve(knots, rising + np.average(y - np.interp(x, knots, rising), weights=weights))
 
 

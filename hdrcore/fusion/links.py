@@ -52,7 +52,27 @@ def _overlap(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Over
 
 
 def find_ceiling(dim: Counts, bright: Counts) -> float:
-    """Return the raw level up to which `bright` is sound: under its saturation, and under any stripes.
+    """Return the raw level up to which `bright` is sound: under its saturation, and under any stripes."""
+    return min(_lowest_stripe(dim, bright), _end_of_the_line(dim, bright))
+
+
+def _lowest_stripe(dim: Counts, bright: Counts) -> float:
+    """Return a level just under all that `bright` reads where, by the dimmer exposure, it is far into saturation."""
+    signal = np.nan_to_num(dim.sample.raw - dim.sample.of(dim.exposure.dark))
+    share, raw = signal / max(np.quantile(signal, 0.99), 1e-20), np.nan_to_num(bright.sample.raw)
+    brightest, lower = raw[share > 0.85], raw[(share > 0.5) & (share < 0.75)]
+    if len(brightest) < _LEAST_PIXELS:
+        return bright.saturation
+    level = np.median(brightest)
+    level_stays = len(lower) >= _LEAST_PIXELS and np.median(lower) > 0.93 * level
+    if not (level_stays or np.mean(brightest >= bright.saturation) > 0.05):
+        return bright.saturation
+    lowest = float(np.quantile(brightest[brightest > 0.7 * level], 0.002))
+    return 0.98 * lowest if lowest < bright.saturation else bright.saturation
+
+
+def _end_of_the_line(dim: Counts, bright: Counts) -> float:
+    """Return the level from which `bright` no longer follows the dimmer exposure.
 
     The lower part of its range predicts, from the dimmer exposure, what the upper part should read.
     Stripes and soft saturation show as a scatter that grows, or as readings that fall short.

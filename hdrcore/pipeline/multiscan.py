@@ -87,7 +87,10 @@ def stitched(scan: Scan, settings: Settings, workers: Workers, record: Record) -
         {"misfit_before": a.misfit, "misfit_after": b.misfit} for a, b in zip(before, after, strict=True)
     ]
     for seam, left, right in zip(after, strips, strips[1:], strict=False):
-        if seam.misfit > 0.1 * np.nanmean(np.abs(seam.left)) + 4 * deviation_of(seam.left) + 0.01:
+        if (
+            seam.misfit
+            > min(0.1 * np.nanmean(np.abs(seam.left)), 0.5 * np.nanstd(seam.left)) + 4 * deviation_of(seam.left) + 0.01
+        ):
             record.warn(
                 f"{left.name} and {right.name} disagree where they overlap (RMS {seam.misfit:.2g}); "
                 "check the sign of table_shift, the sense of the angles, and the distances"

@@ -28,7 +28,7 @@ def shaded(mesh: Mesh, colours: Any, azimuth: float, elevation: float) -> np.nda
     flat, smooth = unit(areas)[:, None], unit(incidence(mesh.faces, len(points)) @ areas)[mesh.faces]
     normals = np.where(np.sum(flat * smooth, axis=2, keepdims=True) > 0.8, smooth, flat)  # Creases stay sharp.
     light = (
-        0.22 + 0.3 * np.maximum(normals @ toward, 0) + 0.55 * np.maximum(normals @ unit(toward + up - 0.7 * right), 0)
+        0.35 + 0.3 * np.maximum(normals @ toward, 0) + 0.45 * np.maximum(normals @ unit(toward + up - 0.7 * right), 0)
     )
     image = np.ones((_SIZE, _SIZE, 4))
     image[:, :, 0] = np.inf
@@ -46,11 +46,11 @@ def surface_figure(path: Path, panels: Sequence[tuple[str, Mesh, Any, float, flo
 
 
 def deviation_colours(deviations: np.ndarray, limit: float) -> np.ndarray:
-    """Return blue for too little material, red for too much, and gray for NaN."""
+    """Return blue for too little material, red for too much, and purple for NaN."""
     with drawing:
         from matplotlib import colormaps
 
-    return colormaps["coolwarm"].with_extremes(bad="0.35")(0.5 + deviations / (2 * limit))[:, :3]
+    return colormaps["coolwarm"].with_extremes(bad=UNSEEN)(0.5 + deviations / (2 * limit))[:, :3]
 
 
 def deviation_figure(
@@ -76,4 +76,4 @@ def deviation_figure(
             0.02, 0.98, "\n".join(f"{k}: {v:.3f}" for k, v in figures.items()), transform=plot.transAxes, va="top"
         )
         bar = ScalarMappable(Normalize(-limit, limit), "coolwarm")
-        drawn.colorbar(bar, ax=[*panels, plot], shrink=0.6, label="mm beyond the CAD surface (dark gray: not measured)")
+        drawn.colorbar(bar, ax=[*panels, plot], shrink=0.6, label="mm beyond the CAD surface (purple: not measured)")

@@ -10,7 +10,7 @@ from hdrcore import DataError, InputError, cone_beam, fuse
 from hdrcore.fusion.curve import stiffest_curve
 from hdrcore.fusion.stack import line_integrals
 from hdrcore.preprocess.exposure import Exposure
-from hdrcore.simulate import Detector, Scanner, Tube, casting
+from hdrcore.simulate import Box, Detector, Phantom, Scanner, Tube, casting
 from hdrcore.threads import Workers
 
 pytestmark = pytest.mark.kernels
@@ -112,3 +112,10 @@ def test_a_curve_rises_and_ignores_outliers():
     curve = stiffest_curve(x, y, np.full(40, 1e-3))
     np.testing.assert_allclose(curve(x), np.log1p(x), atol=4e-3)
     assert (np.diff(curve(np.linspace(-50, 50, 999))) > 0).all()
+
+
+def test_an_exposure_that_is_nearly_all_stripes_does_not_set_a_wrong_scale():
+    block = Phantom([Box((0, 0, 0), (24, 18, 16), "Al")])
+    scanner = Scanner(block, cone(TURN[::7], (40, 72)), [Tube(kv) for kv in (60, 80, 100)])
+    ideal = np.array([scanner.ideal(view)[-1] for view in range(26)])
+    assert rms(fuse(scanner.scan(), dark=100, saturation=4000).values - ideal) < 0.03 * ideal.max()

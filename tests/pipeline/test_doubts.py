@@ -12,7 +12,7 @@ VALUES = PHANTOM.project(cone(TURN[::3]))
 PLAIN = [{"images": counts(VALUES)}]
 STRIPS = [
     {"images": counts(PHANTOM.shifted((3, 0, 0)).project(moved_table(cone(TURN[::3], (8, 64)), x))), "table_shift": -x}
-    for x in (-11, 11)
+    for x in (-20, 0, 20)
 ]
 
 

@@ -79,4 +79,5 @@ def test_a_mesh_is_simulated_reconstructed_and_measured(tmp_path):
     assert run("reconstruct", tmp_path / "scan", "--out", tmp_path / "out") == 0
     assert run("mesh", tmp_path / "out", "--out", tmp_path / "out") == 0
     assert json.loads((tmp_path / "out" / "mesh.json").read_text())["fits"]["deviation"]["rms"] < 0.15
-    assert "hardening" in json.loads((tmp_path / "out" / "report.json").read_text())["fits"]
+    hardening = json.loads((tmp_path / "out" / "report.json").read_text())["fits"]["hardening"]
+    assert hardening["attenuation"] == pytest.approx(0.085, rel=0.1)  # aluminium at about 55 keV
