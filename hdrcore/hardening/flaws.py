@@ -32,7 +32,9 @@ def missing_thickness(model: Mesh, seen: Survey, response: Response, rays: Geome
     around = np.median(volume[rim]) if rim.any() else sound
     within = np.median(volume[core]) if (core := ndimage.minimum_filter(hollow, 5)).any() else 0.0
     share = np.clip(0.5 + 1.5 * ((volume - within) / max(around - within, 1e-6) - 0.5), 0, 1)
-    near = (solid & ndimage.maximum_filter(hollow, 3)) | ndimage.maximum_filter(filled, 5)
+    # A dent or a bulge thins out along the surface, where it is too shallow to be found by itself.
+    differs = ndimage.maximum_filter(np.abs(ndimage.gaussian_filter(nominal - share, 1)) > 0.1, 3)
+    near = ndimage.binary_propagation(hollow | filled, mask=(differs & trusted) | hollow | filled)
     return project((nominal - share) * near, rays, grid, threads=workers.threads)
 
 

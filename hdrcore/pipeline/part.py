@@ -89,7 +89,7 @@ def placed(part: Part, rays: Rays, workers: Workers, record: Record) -> Part:
         raise DataError(f"{part.cad_path}: {error}") from None
     record.fits["cad"] = {"file": str(part.cad_path.resolve()), "unit": part.cad_unit, "excess": excess}
     record.fits["cad"] |= {key: list(value) for key, value in asdict(pose).items()}
-    if abs(excess) > 0.99 * most_excess(part.cad, seen) or np.linalg.norm(pose.rotation) > 20:
+    if abs(excess) > 0.99 * most_excess(part.cad, seen):
         record.warn(
             f"{part.cad_path.name} fits the images badly, so the hardening correction and the volume may be far off; "
             "is it this part, at this size, and roughly in place? --hardening none leaves the correction out"

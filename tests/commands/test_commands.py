@@ -18,6 +18,7 @@ def scan(tmp_path_factory):
     return folder / "scan.toml"
 
 
+@pytest.mark.study
 def test_the_demo_shows_the_default_fusion_to_be_best(tmp_path):
     assert run("demo", "--out", tmp_path) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]

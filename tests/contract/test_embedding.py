@@ -111,6 +111,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     assert done.stdout == f"{tmp_path / 'hdrcore' / '__init__.py'} [[[2.]]]\n", done.stderr
 
 
+@pytest.mark.study
 def test_the_first_run_says_that_it_compiles_and_the_second_compiles_nothing(tmp_path):
     scan = write_scan(tmp_path, [{"images": counts(VALUES[:, 16:17])}], pixel=1.5, angles={"step": 12})
     words = [sys.executable, "-m", "hdrcore", "reconstruct", scan, "--out", tmp_path / "out", "--overwrite"]

@@ -57,6 +57,7 @@ def cupping(result):
     return abs(result.volume[(radius > 27) & (radius < 29) & (y < 10)].mean() / result.volume[radius < 8].mean() - 1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("filters", [(("Al", 2), ("Cu", 0.1)), (("Al", 1),)])
 def test_cupping_falls_with_cad_and_with_the_material_alone(tmp_path, filters):
     found = [
@@ -69,6 +70,7 @@ def test_cupping_falls_with_cad_and_with_the_material_alone(tmp_path, filters):
     assert found[2] < 0.02
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("part", ["cad = 'rod.stl'", "material = 'Al'", "calibration = 'cal/calibration.json'"])
 def test_a_wall_is_measured_to_a_fifth_of_a_voxel_though_the_model_lacks_its_bore(tmp_path, part):
     if "calibration" in part:
@@ -142,6 +144,7 @@ def test_a_calibration_that_does_not_suit_is_refused(tmp_path):
         hdrcore.reconstruct(stack(tmp_path, ROD, ""), calibration=path)
 
 
+@pytest.mark.study
 @pytest.mark.real_data
 def test_a_calibration_from_the_solid_disc_flattens_the_others(data, tmp_path):
     assert run("calibrate", data / "discs" / "solid_disc", "--out", tmp_path) == 0

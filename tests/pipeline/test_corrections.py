@@ -114,6 +114,7 @@ def test_half_a_parallel_turn_gives_its_axis():
     )
 
 
+@pytest.mark.study
 @pytest.mark.real_data
 def test_the_cylinders_rings_fall_by_two_thirds_and_its_infill_stays(data):
     def measures(skip):

@@ -28,6 +28,7 @@ def test_the_cylinder_is_aligned_from_its_images(data):
     assert result.report["geometry"]["axis_tilt"] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.study
 def test_the_creamers_axis_is_where_its_slice_is_sharpest(data):
     scan, transmission = creamer(data)
     projections, angles = -np.log(transmission), scan.angles[0]
@@ -58,6 +59,7 @@ def matthews(found, truth):
     return np.corrcoef(found.ravel(), truth.ravel())[0, 1]
 
 
+@pytest.mark.study
 def test_art_segments_a_measured_disc(data):
     volume = hdrcore.reconstruct(data / "discs" / "ta", method="art", shape=(1, 512, 512)).volume
     score = matthews(volume > threshold_otsu(volume), np.load(data / "discs" / "ta" / "truth.npz")["solid"])

@@ -27,6 +27,7 @@ def bench(xs, tilt=0, angles=TURN):
     return counts(sum(through_pixels(PHANTOM, seen_at(geometry, angles, x)) for x in xs))
 
 
+@pytest.mark.study
 def test_the_papers_study(tmp_path):
     axes, ellipses, grid = (-384, -128, 128, 384), shepp_logan(184), hdrcore.Grid((1, 184, 184), 1)
     tables = [seen_at(lambda angles: hdrcore.fan_beam(4000, 4000, 1, 1024, angles), range(360), s) for s in axes]
@@ -100,6 +101,7 @@ def test_the_design_model_in_both_directions(tmp_path, capsys):
     assert (tmp_path / "plan.png").exists()
 
 
+@pytest.mark.study
 def test_steel_disturbs_its_neighbours_only_when_bundled(tmp_path):
     assert run("demo", "mounted", "--out", tmp_path, "--size", 480, "--views", 360) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]

@@ -94,6 +94,7 @@ def test_holes_open_and_close_with_hardening_unknown(tmp_path, part):
     assert (tmp_path / "out" / "surface.stl").exists()
 
 
+@pytest.mark.study
 def test_hull_starts_from_voxels_without_cad(tmp_path):
     phantom, geometry = Phantom([Ellipsoid((2, 0, 0), (24, 18, 14), 0.05)]), cone(TURN[::3]).binned(2)
     result = hdrcore.reconstruct(line_integrals(tmp_path, through_pixels(phantom, geometry), pixel=1.5), method="hull")
@@ -124,6 +125,7 @@ def test_the_cylinder_heads_holes_are_found_through_truncated_rays(tmp_path, bea
     )
 
 
+@pytest.mark.study
 def test_the_blade_is_calibrated_and_bayes_halves_the_error(tmp_path):
     assert run("demo", "blade", "--out", tmp_path) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]
