@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore.jit.compile import inline, kernel
-from hdrcore.jit.simd import interpolate, load, store, vector
+from hdrcore.jit.simd import SIXTEEN, interpolate, load, store, transpose, vector
 
 PAD = 32
 """The widest window of rows that a vector path loads."""
@@ -181,8 +181,19 @@ def add_tile(sums: np.ndarray, seen: np.ndarray, corner: tuple[int, int, int], v
     """Add the lines of a tile that the `[y, x]` mask `seen` holds to a `[z, y, x]` volume."""
     x, y, z = corner
     height, width, depth = sums.shape
-    for j in range(height):
-        for k in range(min(depth, volume.shape[0] - z)):
+    slices, rows, columns = volume.shape
+    count, planes, like = min(depth, slices - z), np.empty((16, height, 16), f32), vector(SIXTEEN)
+    # Slices lie far apart in memory. Adding whole vectors lets the CPU wait for many of them at once.
+    whole = count // 16 * 16 if width == 16 and seen[y : y + height, x : x + width].all() else 0
+    for first in range(0, whole, 16):
+        for j in range(height):
+            transpose(sums, j * width * depth + first, depth, planes, 16 * j, 16 * height)
+        for k in range(16):
+            for j in range(height):
+                at = ((z + first + k) * rows + y + j) * columns + x
+                store(volume, at, load(volume, at, like) + load(planes, 16 * (k * height + j), like))
+    for k in range(whole, count):
+        for j in range(height):
             for i in range(width):
                 if seen[y + j, x + i]:
                     volume[z + k, y + j, x + i] += sums[j, i, k]
@@ -190,15 +201,20 @@ def add_tile(sums: np.ndarray, seen: np.ndarray, corner: tuple[int, int, int], v
 
 @kernel
 def store_columns(image: np.ndarray, columns: np.ndarray) -> None:
-    """Copy a filtered `[row, column]` image, row 0 on top, into the layout of `views`.
+    """Copy a contiguous `[row, column]` image, row 0 on top, into the layout of `views`.
 
     The outer rows are repeated once, so that they count in full up to the detector's edge.
     """
-    rows = image.shape[0]
-    for start in range(0, rows, 16):
-        for column in range(columns.shape[0]):
-            for row in range(start, min(start + 16, rows)):
+    (rows, width), length = image.shape, columns.shape[1]
+    if min(rows, width) < 16:
+        for column in range(width):
+            for row in range(rows):
                 columns[column, PAD + rows - 1 - row] = image[row, column]
-    for column in range(columns.shape[0]):
+    else:
+        for left in range(0, width, 16):
+            for low in range(0, rows, 16):
+                x, z = min(left, width - 16), min(low, rows - 16)
+                transpose(image, (rows - 1 - z) * width + x, -width, columns, x * length + PAD + z, length)
+    for column in range(width):
         columns[column, PAD - 1] = columns[column, PAD]
         columns[column, PAD + rows] = columns[column, PAD + rows - 1]

@@ -18,6 +18,8 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from hdrcore.jit.compile import intrinsic
 
 LANES = {"avx512": tuple(np.arange(16, dtype=np.float32)), "avx2": tuple(np.arange(8, dtype=np.float32))}
+SIXTEEN = LANES["avx512"]
+"""Lanes for a kernel that picks none, and so runs on any CPU."""
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
@@ -218,6 +220,27 @@ def interpolate(typing: Any, low: Any, high: Any, position: Any) -> Any:
         return builder.fadd(below, rise, flags=("contract",))
 
     return low(low, high, position), build
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
+    """Copy 16 x 16 floats, on any CPU: rows `step` apart from a flat `start` become columns of rows `stride` apart."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def addresses(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
+            indices = (builder.add(first, builder.mul(apart, apart.type(k))) for k in range(16))
+            return [_address(context, builder, kind, array, index, 16) for index in indices]
+
+        rows = [builder.load(address, align=4) for address in addresses(source, *arguments[:3])]
+        zips = [
+            ir.Constant(ir.VectorType(_INT, 16), [half + k // 2 + k % 2 * 16 for k in range(16)]) for half in (0, 8)
+        ]
+        for _ in range(4):
+            rows = [builder.shuffle_vector(rows[k], rows[k + 8], order) for k in range(8) for order in zips]
+        for row, address in zip(rows, addresses(target, *arguments[3:]), strict=True):
+            builder.store(row, address, align=4)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), build
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:

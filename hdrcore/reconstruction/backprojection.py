@@ -46,7 +46,7 @@ class BackProjector:
         if self._flat:
             view[PAD:-PAD] = image[0]
         else:
-            store_columns(image, view)
+            store_columns(np.ascontiguousarray(image), view)
 
     def add(self, views: np.ndarray, first: int, corner: Corner, volume: np.ndarray) -> None:
         """Add the stored `views`, numbered from `first`, to the tile of `volume` at one of `corners`."""

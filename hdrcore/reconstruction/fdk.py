@@ -12,6 +12,7 @@ from hdrcore.errors import GeometryError
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import at_rest, upright
 from hdrcore.geometry.views import checked_grid
+from hdrcore.jit.simd import aligned_zeros
 from hdrcore.memory import require
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.filtering import ViewFilter, binning
@@ -123,8 +124,7 @@ def backproject_views(
     size = 4 * math.prod(projector.view_shape)
     most = max(1, min(room, max(_BATCH_BYTES, _LEAST_BATCH * size)) // size)
     batches = blocks(len(geometry), math.ceil(len(geometry) / math.ceil(len(geometry) / most)))
-    views = np.zeros((len(batches[0]), *projector.view_shape), np.float32)
-    volume = np.zeros(grid.shape, np.float32)
+    views, volume = aligned_zeros((len(batches[0]), *projector.view_shape)), aligned_zeros(grid.shape)
 
     def prepare(batch: range, run: range) -> None:
         for slot in run:

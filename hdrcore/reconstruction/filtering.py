@@ -11,6 +11,7 @@ from hdrcore.geometry.coverage import Coverage, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.binning import bin_image
 from hdrcore.jit.warp import warp_cubic
+from hdrcore.jit.weigh import weigh_rows
 
 WINDOWS: dict[str, Callable[..., np.ndarray]] = {
     "ramp": np.ones_like,
@@ -60,7 +61,8 @@ class ViewFilter:
         self._left = max(margin, -first)
         self._kept = slice(self._left + first, self._left + last + 1)
         index = np.arange(self._length) - self._left
-        self._skirts = smooth_step(1 - np.maximum(-index, index - columns + 1) / margin).astype(np.float32)
+        # A part that leaves the field would end in a step, and the filter would make a bright rim of it.
+        skirts = smooth_step(1 - np.maximum(-index, index - columns + 1) / margin)
         self.geometry = Geometry(
             facing.source,
             facing.centre + (first + last - columns + 1) / 2 * facing.column_step,
@@ -79,7 +81,7 @@ class ViewFilter:
             z = rig.corner[0, 2] + np.arange(rows) * rig.row_step[0, 2] - rig.source[0, 2]
             self._fan, self.radius = (np.degrees(np.arctan2(x, far)), near * np.sin(np.arctan2(long * pitch, far)))
             cosine = near / np.sqrt(far**2 + x**2 + z[:, None] ** 2) / pitch
-        self._cosine = cosine.astype(np.float32)
+        self._weights = (cosine * skirts).astype(np.float32)
         self._direct, self._opposite = (_trust(side * (index - axis), axis, columns) for side in (1, -1))
         self._response = _response(name, self._length)
 
@@ -91,16 +93,8 @@ class ViewFilter:
         if self._homographies is not None:
             image, tilted = np.empty(self._shape, np.float32), image
             warp_cubic(tilted, self._homographies[view], image)
-        rows, columns = self._shape
-        left, right = self._left, self._left + columns
-        # A part that leaves the field would end in a step, and the filter would make a bright rim of it.
-        padded = np.empty((rows, self._length), np.float32)
-        padded[:, left:right] = image
-        edge = min(3, columns)
-        np.multiply(image[:, :edge].mean(axis=1, keepdims=True), self._skirts[:left], out=padded[:, :left])
-        np.multiply(image[:, -edge:].mean(axis=1, keepdims=True), self._skirts[right:], out=padded[:, right:])
-        padded *= self._cosine
-        padded *= self._redundancy(view)
+        padded = np.empty((self._shape[0], self._length), np.float32)
+        weigh_rows(image, self._left, self._weights, self._redundancy(view), padded)
         spectrum = fft.rfft(padded, overwrite_x=True)
         spectrum *= self._response
         return fft.irfft(spectrum, self._length, overwrite_x=True)[:, self._kept]

@@ -6,7 +6,7 @@ from scipy.ndimage import map_coordinates
 from support import TURN, cone
 
 from hdrcore import Grid
-from hdrcore.jit.backproject import add_tile
+from hdrcore.jit.backproject import PAD, add_tile, store_columns
 from hdrcore.jit.elementary import exp, log
 from hdrcore.jit.simd import available_paths
 from hdrcore.jit.warp import warp_cubic
@@ -30,6 +30,26 @@ def test_every_vector_path_agrees_with_the_portable_one(path, rows, shape, voxel
     stream = ArrayStream(np.random.default_rng(0).random(geometry.shape), geometry.shape)
     fast, plain = (fdk_stream(stream, geometry, grid, "ramp", Workers(), name) for name in (path, "portable"))
     np.testing.assert_allclose(fast, plain, atol=2e-4)
+
+
+@given(st.integers(1, 50), st.integers(1, 50))
+def test_a_stored_view_is_the_image_on_its_side(rows, columns):
+    image = np.random.default_rng(0).random((rows, columns), np.float32)
+    stored = np.zeros((columns, rows + 2 * PAD), np.float32)
+    store_columns(image, stored)
+    repeated = np.pad(image[::-1].T, [(0, 0), (1, 1)], "edge")
+    np.testing.assert_array_equal(stored, np.pad(repeated, [(0, 0), (PAD - 1, PAD - 1)]))
+
+
+@given(st.integers(1, 40), st.integers(1, 16), st.sampled_from([5, 16]), st.sampled_from([0.5, 1]))
+def test_a_tile_lands_at_its_corner_where_it_is_seen(depth, height, width, share):
+    random = np.random.default_rng(0)
+    sums, seen = random.random((height, width, 48), np.float32), random.random((20, 30)) < share
+    volume = random.random((3 + depth, 20, 30), np.float32)
+    expected, box = volume.copy(), np.s_[2 : 2 + height, 7 : 7 + width]
+    expected[3:, *box] += sums.transpose(2, 0, 1)[:depth] * seen[box]
+    add_tile(sums, seen, (7, 2, 3), volume)
+    np.testing.assert_array_equal(volume, expected)
 
 
 def test_indices_hold_past_two_to_the_31(tmp_path):
