@@ -28,7 +28,7 @@ _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 def available_paths() -> tuple[str, ...]:
     """Return the paths that the CPU Numba compiles for can run, the fastest first."""
     *_, features = cpu_target.target_context.codegen().magic_tuple()
-    needs = {"avx512": {"+avx512f"}, "avx2": {"+avx2", "+fma"}, "portable": set()}
+    needs = {"avx512": {"+avx512f", "+avx512dq"}, "avx2": {"+avx2", "+fma"}, "portable": set()}
     return tuple(path for path, flags in needs.items() if flags <= set(features.split(",")))
 
 
@@ -127,6 +127,20 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat index of a contiguous array to be brought into the second cache. Any index is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        read, second, data = _INT(0), _INT(2), _INT(1)
+        _call(
+            builder, "llvm.prefetch.p0", ir.VoidType(), builder.bitcast(address, cgutils.voidptr_t), read, second, data
+        )
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def lane(typing: Any, value: Any, index: Any) -> Any:
     """Return one lane."""
 
@@ -213,7 +227,12 @@ def interpolate(typing: Any, low: Any, high: Any, position: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         *window, position = arguments
         index = builder.fptosi(position, ir.VectorType(_INT, low.width))
-        fraction = builder.fsub(position, builder.sitofp(index, position.type))
+        if low.width == 16:
+            down, every, usual = _INT(9), ir.IntType(16)(-1), _INT(4)
+            name = "llvm.x86.avx512.mask.reduce.ps.512"
+            fraction = _call(builder, name, position.type, position, down, position, every, usual)
+        else:
+            fraction = builder.fsub(position, builder.sitofp(index, position.type))
         below = _pick(builder, window[0], window[1], index)
         above = _pick(builder, window[0], window[1], builder.add(index, ir.Constant(index.type, [1] * low.width)))
         rise = builder.fmul(builder.fsub(above, below), fraction, flags=("contract",))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from hdrcore.geometry import Geometry, Grid
-from hdrcore.jit.backproject import PAD, add_tile, backproject_portable, backproject_vector, store_columns
+from hdrcore.jit.backproject import PAD, TILE, add_tile, backproject_portable, store_columns
 from hdrcore.jit.backproject_slice import slice_portable, slice_vector
+from hdrcore.jit.backproject_vector import backproject_vector
 from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
 
 Corner = tuple[int, int, int]
 
-_TILE = (256, 16, 16)  # z, y, x
 _SLICE_TILE = (1, 64, 64)
 _WIDEST = 1.95  # The most pixels that a voxel may span for a vector's window to hold them.
 
@@ -21,7 +21,7 @@ class BackProjector:
         self.path = path or available_paths()[0]
         rows, columns = geometry.detector
         self._flat = rows == 1 and grid.shape[0] == 1
-        self._tile = _SLICE_TILE if self._flat else _TILE
+        self._tile = _SLICE_TILE if self._flat else TILE
         self.view_shape = (columns + 2 * PAD,) if self._flat else (columns, rows + 2 * PAD)
         to_buffer = (
             [[1, 0, PAD], [0, 1, 0], [0, 0, 1]] if self._flat else [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]

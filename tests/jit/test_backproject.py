@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 from support import TURN, cone
@@ -19,11 +19,13 @@ pytestmark = pytest.mark.kernels
 
 @pytest.mark.parametrize("path", [path for path in available_paths() if path != "portable"])
 @given(
-    rows=st.sampled_from([1, 1, 2, 19, 70]),
+    rows=st.sampled_from([1, 1, 2, 19, 70, 280]),
     shape=st.tuples(st.sampled_from([1, 5, 33, 300]), st.integers(1, 40), st.integers(1, 70)),
     voxel=st.sampled_from([0.05, 0.3, 0.5, 0.9, 0.96, 1.1, 1.9, 2.5, 20]),
     height=st.floats(-5, 5),
 )
+@example(rows=280, shape=(300, 20, 20), voxel=0.36, height=0)
+@example(rows=280, shape=(300, 20, 20), voxel=0.57, height=3)
 def test_every_vector_path_agrees_with_the_portable_one(path, rows, shape, voxel, height):
     geometry = cone(TURN[::13], (rows, 45), axis_offset=1.3)
     grid = Grid((1, *shape[1:]), voxel) if rows == 1 else Grid(shape, voxel, (1, 0, height))
