@@ -22,11 +22,23 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def race(*works, rounds=5):
-    """Return each work's least time and its result. They take turns, so that a busy spell slows all alike."""
-    runs = [[timed(work)[0] for work in works] for _ in range(rounds - 1)]
-    last = [timed(work) for work in works]
-    return [(min([seconds, *(run[k] for run in runs)]), result) for k, (seconds, result) in enumerate(last)]
+def race(*works, rounds=3):
+    """Return each work's least time and its result.
+
+    They take turns, so that a busy spell slows all alike. A turn is two calls, as the first pays for cold memory.
+    """
+    least, results = [np.inf] * len(works), [None] * len(works)
+    for _ in range(rounds):
+        for k, work in enumerate(works):
+            for _ in range(2):
+                seconds, results[k] = timed(work)
+                least[k] = min(least[k], seconds)
+    return list(zip(least, results, strict=True))
+
+
+def least_of(count, build):
+    """Return the least time, and the result, of a peer's job that must be built anew for each run."""
+    return min((timed(build()) for _ in range(count)), key=lambda run: run[0])
 
 
 def row(work, figure, *notes):

@@ -3,17 +3,18 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import DATA, THREADS, cone, core_error, differ, race, row, scan, timed
+from common import DATA, THREADS, cone, core_error, differ, least_of, race, row, scan
 
 import hdrcore
 from hdrcore.fusion.stack import line_integrals
 from hdrcore.geometry.tables import moved_table
 from hdrcore.io.images import ImageStack
 from hdrcore.jit.compile import kernel
-from hdrcore.jit.simd import LANES, available_paths, total, vector
+from hdrcore.jit.simd import LANES, aligned_zeros, available_paths, total, vector
 from hdrcore.layouts.seams import Survey, calibrate_flux
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
@@ -33,12 +34,12 @@ def fdk_beside_rtk():
     peers.rtk_threads(THREADS)
     projections, geometry = scan(256)
     grid, stream = geometry.default_grid(), ArrayStream(projections, geometry.shape)
-    slow, theirs = timed(peers.rtk_fdk(projections, geometry, grid))
+    slow, theirs = least_of(2, lambda: peers.rtk_fdk(projections, geometry, grid))
     calls = [
         lambda path=path: fdk_stream(stream, geometry, grid, "ramp", Workers(THREADS), path)
         for path in available_paths()
     ]
-    for path, (fast, ours) in zip(available_paths(), race(*calls), strict=True):
+    for path, (fast, ours) in zip(available_paths(), race(*calls, rounds=5), strict=True):
         row(
             f"`fdk`, 256³, {path}, beside RTK",
             f"{slow / fast:.0f} times",
@@ -63,7 +64,7 @@ def fdk_rates():
         for name, (data, voxel) in cases.items()
     ]
     rates = {}
-    for (name, (data, voxel)), (seconds, volume) in zip(cases.items(), race(*calls, rounds=3), strict=True):
+    for (name, (data, voxel)), (seconds, volume) in zip(cases.items(), race(*calls, rounds=5), strict=True):
         rates[name] = volume.size * 360 / seconds
         figure = (
             f"{THREADS} threads are {rates['256³'] / rates[name]:.2f} times it"
@@ -94,8 +95,9 @@ def arithmetic_limit():
         return
     grid = geometry.default_grid()
     view_filter = ViewFilter(geometry, "ramp", grid)
-    projector, volume = BackProjector(view_filter.geometry, grid, np.inf), np.zeros(grid.shape, np.float32)
-    views, corners = np.ones((360, *projector.view_shape), np.float32), [(x, 128, 0) for x in range(64, 192, 16)]
+    projector, volume = BackProjector(view_filter.geometry, grid, np.inf), aligned_zeros(grid.shape)
+    views, corners = aligned_zeros((360, *projector.view_shape)), [(x, 128, 0) for x in range(64, 192, 16)]
+    views[...] = 1
     (peak, _), (ours, _) = race(
         lambda: _multiply_adds(20_000_000, LANES[path]),
         lambda: [projector.add(views, 0, c, volume) for c in corners],
@@ -114,9 +116,7 @@ def art_beside_astra():
 
     geometry, grid = hdrcore.fan_beam(4000, 4000, 1, 256, np.arange(360)), hdrcore.Grid((1, 184, 184), 1)
     sinogram = sum(ellipse.project(geometry) for ellipse in shepp_logan(184))
-    slow, theirs = min(
-        (timed(peers.astra_art(sinogram, geometry, grid, 0.2)) for _ in range(3)), key=lambda run: run[0]
-    )
+    slow, theirs = least_of(5, lambda: peers.astra_art(sinogram, geometry, grid, 0.2))
     ((fast, ours),) = race(
         lambda: hdrcore.art(sinogram, geometry, grid, iterations=1, order="sequential", bounds=None, threads=1),
         rounds=20,
@@ -136,25 +136,22 @@ def projection_beside_rtk():
     projections, geometry = scan(128, 180)
     grid = geometry.default_grid()
     volume = chiral().sample(grid, oversample=2)
-    pairs = {
-        "`project`": (lambda: hdrcore.project(volume, geometry, grid), peers.rtk_project(volume, geometry, grid)),
-        "`backproject`": (
-            lambda: hdrcore.backproject(projections, geometry, grid),
-            peers.rtk_backproject(projections, geometry, grid),
-        ),
-        "`sart`, one iteration": (
-            lambda: hdrcore.sart(projections, geometry, grid, iterations=1),
-            peers.rtk_sart(projections, geometry, grid),
-        ),
-    }
-    for name, (our_call, their_call) in pairs.items():
-        (slow, theirs), ((fast, ours),) = timed(their_call), race(our_call, rounds=4)
-        check = (
-            f"from the phantom, ours would {differ(ours, volume)} and RTK's {differ(theirs, volume)}"
-            if "sart" in name
-            else differ(ours, theirs)
+    for ours, theirs, given, settings in [
+        (hdrcore.project, peers.rtk_project, volume, {}),
+        (hdrcore.backproject, peers.rtk_backproject, projections, {}),
+        (hdrcore.sart, peers.rtk_sart, projections, {"iterations": 1}),
+    ]:
+        slow, expected = least_of(2, partial(theirs, given, geometry, grid))
+        ((fast, result),) = race(partial(ours, given, geometry, grid, **settings))
+        check = differ(result, expected)
+        if ours is hdrcore.sart:  # The two update in other orders, so each is judged by the phantom.
+            check = f"ours and the phantom {differ(result, volume)}, RTK's {differ(expected, volume)}"
+        row(
+            f"`{ours.__name__}`, 128³, 180 views, beside RTK",
+            f"{slow / fast:.1f} times",
+            f"{fast:.2f} s and {slow:.1f} s",
+            check,
         )
-        row(f"{name}, 128³, 180 views, beside RTK", f"{slow / fast:.1f} times", f"{fast:.2f} s and {slow:.1f} s", check)
 
 
 def _fuse_in_numpy(fused, view):
@@ -211,7 +208,6 @@ def stitching_beside_fdk():
     (ours, _), (fdk, volume) = race(
         lambda: workers.map(lambda v: composite.read(v) is None, range(360)),
         lambda: hdrcore.fdk(values, composite.geometry, grid),
-        rounds=3,
     )
     row("Stitching three strips, beside the `fdk` of 256³", f"{ours / fdk:.2f} of its time", core_error(volume, grid))
 
@@ -222,13 +218,13 @@ def mesh_beside_embree():
     mesh = hdrcore.read_mesh(DATA / "cad" / "helical_channels.stl")
     geometry = hdrcore.cone_beam(200, 400, 0.14, (512, 512), [25])
     (fast, ours), (slow, theirs) = race(
-        lambda: hdrcore.project_mesh(mesh, geometry, threads=1), peers.embree_lengths(mesh, geometry), rounds=3
+        lambda: hdrcore.project_mesh(mesh, geometry, threads=1), peers.embree_lengths(mesh, geometry)
     )
     row(
         "Mesh projector, 512², one thread, beside Embree",
         f"{slow / fast:.0f} times",
         f"{1e3 * fast:.0f} ms and {1e3 * slow:.0f} ms",
-        differ(ours, theirs),
+        f"{np.sum(np.abs(ours - theirs) > 0.01)} of the {np.sum(ours > 0)} rays that hit differ by over 0.01 mm",
     )
 
 
@@ -247,7 +243,6 @@ def cylinder_from_files():
             lambda: hdrcore.fdk(values, result.geometry, result.grid),
             lambda: hdrcore.reconstruct(DATA / "cylinder", out, overwrite=True),
             lambda: subprocess.run(command, capture_output=True, check=True),
-            rounds=3,
         )
     row(
         "`reconstruct` on the cylinder, beside its `fdk`",
