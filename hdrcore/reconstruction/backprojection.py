@@ -33,6 +33,7 @@ class BackProjector:
         _, y, x = grid.coordinates()
         self._seen = np.hypot(x[0], y[0]) <= radius
         depth, height, width = self._tile
+        self._fine = self._span(self._matrices, (0, 0, 0), grid.shape[1], grid.shape[2] + 16) < _WIDEST
         self.corners = [
             (i, j, k)
             for k in range(0, grid.shape[0], depth)
@@ -52,7 +53,8 @@ class BackProjector:
         """Add the stored `views`, numbered from `first`, to the tile of `volume` at one of `corners`."""
         matrices = self._matrices[first : first + len(views)]
         depth, height, width = (min(t, n - at) for t, n, at in zip(self._tile, self._shape, corner[::-1], strict=True))
-        lanes = LANES.get(self.path) if self._span(matrices, corner, height, -(-width // 16) * 16) < _WIDEST else None
+        fine = self._fine or self._span(matrices, corner, height, -(-width // 16) * 16) < _WIDEST
+        lanes = LANES.get(self.path) if fine else None
         if self._flat:
             sums = aligned_zeros((height, -(-width // 16) * 16))
             if lanes:
