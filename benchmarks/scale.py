@@ -1,7 +1,6 @@
 """Memory and time of whole commands, each in a process of its own. Needs Linux, and 40 GB of disk."""
 
 import json
-import math
 import subprocess
 import sys
 import tempfile
@@ -53,7 +52,8 @@ def write(folder, size, views, columns=None, shifts=(None,), fluxes=(50000,)):
 def command(scan, name, *flags):
     """Run `hdrcore reconstruct`, and return its seconds, its peak resident MB, its report, and its volume."""
     words = [sys.executable, "-c", _MEASURED, "reconstruct", scan, "--out", scan / name, "--overwrite", *flags]
-    seconds, done = timed(lambda: subprocess.run(words, capture_output=True, text=True, check=True))
+    seconds, done = timed(lambda: subprocess.run(words, capture_output=True, text=True))
+    assert done.returncode == 0, done.stderr[-500:]
     report = json.loads((scan / name / "report.json").read_text())
     return seconds, int(done.stdout.split()[-1]) * 1.024e-3, report, hdrcore.read_volume(scan / name / "volume.tif")
 
@@ -68,9 +68,8 @@ def middle(volume, grid):
 def budgets():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        command(
-            write(folder / "warm", 64, 32, fluxes=(50000, 90000)), "out", "--memory", "5MB"
-        )  # Compiling takes memory.
+        # Compiling takes memory, so it is done first.
+        command(write(folder / "warm", 64, 32, fluxes=(50000, 90000)), "out", "--memory", "5MB")
         scan = write(folder / "plain", 656, 720)
         whole, whole_peak, _, (expected, _) = command(scan, "whole")
         seconds, peak, _, (volume, _) = command(scan, "slabs", "--memory", "600MB")
@@ -93,12 +92,16 @@ def growth():
     runs = []
     for size, views in [(420, 400), (905, 860), (1312, 240)]:
         with tempfile.TemporaryDirectory() as name:
-            seconds, peak, report, stored = command(write(Path(name, "scan"), size, views), "out", "--memory", "500MB")
+            seconds, peak, report, stored = command(write(Path(name, "scan"), size, views), "out", "--memory", "600MB")
             updates = size**3 * views
             row(
                 f"{size}³ ({size**3 / 2**31:.2f} x 2³¹ voxels) from {views} views",
                 f"peak {peak:.0f} MB",
                 f"{seconds:.0f} s",
+                f"slabs of {report['settings']['slabs']['depth']}",
+                "{filtering:.1f} s, {back-projecting:.1f} s and {write:.1f} s in the stages".format(
+                    **report["timings"]
+                ),
                 f"{updates / seconds / 1e9:.1f} billion updates a second",
                 core_error(*middle(*stored)),
             )
@@ -116,12 +119,10 @@ def growth():
         "Cost model", "{:.1f} ns a pixel, {:.3f} ns an update, {:.1f} ns a voxel written".format(*1e9 * np.array(costs))
     )
     for nodes in (1, 16, 64):
-        cores = 32 * nodes
-        slabs = min(256, 2 * cores)
-        shared = 4096**2 * 4096 * costs[0] / min(cores, 256) + 4096**4 * costs[1] * math.ceil(slabs / cores) / slabs
+        shared = (4096**3 * costs[0] + 4096**4 * costs[1]) / (32 * nodes)
         row(
             f"Prediction: 4096³ from 4096 views on {nodes} x 32 cores",
-            f"{shared / 60:.0f} min, and {4096**3 * costs[2] / 60:.0f} min to write",
+            f"{shared / 60:.1f} min, and {4096**3 * costs[2] / 60:.1f} min to write",
         )
 
 

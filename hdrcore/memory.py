@@ -9,6 +9,7 @@ from hdrcore.errors import InputError, TooLargeError
 
 _SAFE_SHARE = 0.7
 _UNKNOWN = 8 << 30  # where the system will not say
+_SLIGHT = 32 << 20  # Far less than the program itself takes, so the system need not be asked.
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
@@ -50,6 +51,7 @@ def spelt(size: float) -> str:
 
 def require(size: float, what: str, way_out: str, limit: int | None = None) -> None:
     """Raise unless `size` bytes fit in `limit`, which is by default all that the process is allowed."""
-    limit = allowed() if limit is None else limit
+    if limit is None:
+        limit = allowed() if size > _SLIGHT else _SLIGHT
     if size > limit:
         raise TooLargeError(f"{what} needs about {spelt(size)} of memory, but {spelt(limit)} is the limit; {way_out}")

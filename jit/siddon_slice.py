@@ -113,6 +113,7 @@ def relax_slice(
     lengths = np.empty(16 * len(places) + 16, f32)
     lengths = lengths[-np.int64(lengths.ctypes.data) % 64 // 4 :]
     least, most, squares = limits[0], limits[1], 0.0
+    bounded = least > -np.inf or most < np.inf
     for view in views:
         ray = rays[view]
         for column in range(values.shape[2]):
@@ -131,7 +132,7 @@ def relax_slice(
             step = unit * steps[view, 0, column] * residual / max(unit * unit * total(norms), limits[2])
             for k in range(count):
                 value = load(tiles, places[k], x) + load(lengths, 16 * k, x) * step
-                store(tiles, places[k], clip(value, least, most))
+                store(tiles, places[k], clip(value, least, most) if bounded else value)
     return squares
 
 

@@ -43,7 +43,7 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     least = 4 * min(views, 32) * (rows + 64) * (columns + 64)
     if resources.work and (resources.cluster or spare < least or voxels * views > _LONG):
         return _in_slabs(narrowed(rays, grid), grid, name, view_bytes, resources, record)
-    way_out = "give an output folder, so that it can stream to disk"
+    way_out = "the program takes the rest of the budget, so give an output folder, to which it can stream"
     require(resources.room - spare + least, "FDK in memory", way_out, resources.room)
     stream = Tally(rays.stream)
     volume = fdk_stream(stream, rays.geometry, grid, name, resources.workers, room=spare)

@@ -96,7 +96,7 @@ class Job:
         require(
             least,
             "FDK, for one view or one slice at a time,",
-            "raise --memory, or use --bin or a smaller --shape",
+            "the program takes the rest of the budget, so raise --memory, or use --bin or a smaller --shape",
             self.memory,
         )
         return depth if depth < 16 else min(depth, 16 * math.ceil(slices / math.ceil(slices / depth) / 16))
