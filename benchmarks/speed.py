@@ -116,7 +116,7 @@ def art_beside_astra():
 
     geometry, grid = hdrcore.fan_beam(4000, 4000, 1, 256, np.arange(360)), hdrcore.Grid((1, 184, 184), 1)
     sinogram = sum(ellipse.project(geometry) for ellipse in shepp_logan(184))
-    slow, theirs = least_of(5, lambda: peers.astra_art(sinogram, geometry, grid, 0.2))
+    slow, theirs = least_of(20, lambda: peers.astra_art(sinogram, geometry, grid, 0.2))
     ((fast, ours),) = race(
         lambda: hdrcore.art(sinogram, geometry, grid, iterations=1, order="sequential", bounds=None, threads=1),
         rounds=20,

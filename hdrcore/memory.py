@@ -1,5 +1,6 @@
 """How much memory there is, and refusing what will not fit."""
 
+import ctypes
 import os
 import re
 from contextlib import suppress
@@ -41,6 +42,12 @@ def allowed(root: Path = Path("/")) -> int:
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ.get("SLURM_CPUS_ON_NODE", 1)) << 20)
     return min((limit for limit in limits if limit > 0), default=_UNKNOWN)
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps that of many middling arrays, and no large one can use it."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def spelt(size: float) -> str:

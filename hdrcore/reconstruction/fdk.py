@@ -20,6 +20,7 @@ from hdrcore.stream import ArrayStream, Cropped, Rays, Stream
 from hdrcore.threads import Progress, Workers, blocks
 
 _BATCH_BYTES = 256 << 20
+_TASK_UPDATES = 50_000_000
 _LEAST_BATCH = 128  # views; with fewer, moving the volume through the caches costs more than the sums
 
 
@@ -130,19 +131,24 @@ def backproject_views(
         for slot in run:
             projector.store(filtered(batch[slot]), views[slot])
 
-    def add(batch: range, corner: tuple[int, int, int]) -> None:
-        projector.add(views[: len(batch)], batch.start, corner, volume)
+    def add(batch: range, run: range) -> None:
+        for tile in run:
+            projector.add(views[: len(batch)], batch.start, projector.corners[tile], volume)
 
-    size = max(1, (1 << 18) // math.prod(geometry.detector))
+    # A task takes some milliseconds, or handing it out would cost more than doing it.
+    images, tiles = max(1, (1 << 18) // math.prod(geometry.detector)), len(projector.corners)
+    runs = blocks(
+        tiles, max(1, min(_TASK_UPDATES * tiles // (volume.size * len(views)), tiles // (8 * workers.threads)))
+    )
     steps = [
         step
         for batch in batches
-        for step in ((partial(prepare, batch), blocks(len(batch), size)), (partial(add, batch), projector.corners))
+        for step in ((partial(prepare, batch), blocks(len(batch), images)), (partial(add, batch), runs))
     ]
     done, total = 0, sum(len(items) for _, items in steps)
     workers.tell("Reconstructing", 0, total)
     for task, items in steps:
-        with closing(workers.each(task, items)) as results:  # type: ignore[arg-type]
+        with closing(workers.each(task, items)) as results:
             for _ in results:
                 done += 1
                 workers.tell("Reconstructing", done, total)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdrcore.geometry import Grid
-from hdrcore.memory import require
+from hdrcore.memory import give_back, require
 from hdrcore.reconstruction.fdk import backproject_views, rows_needed
 from hdrcore.reconstruction.filtering import ViewFilter
 from hdrcore.stream import Stream, count_void
@@ -68,6 +68,7 @@ class Job:
             start, count = 4 * width * (index * height + rows.start), width * (rows.stop - rows.start)
             return np.fromfile(path, np.float32, count, offset=start).reshape(-1, width)
 
+        give_back()
         room = self.memory - 4 * math.prod(grid.shape)
         slab = backproject_views(read, geometry.cropped(rows), grid, self.view_filter.radius, workers, room)
         with self.checkpoint.writing(self.checkpoint.path("slab", slices)) as file:
