@@ -17,9 +17,8 @@ from hdrcore.simulate import chiral
 from hdrcore.threads import Workers
 
 _MEASURED = """
-import sys
 from hdrcore.commands import main
-main(sys.argv[1:])
+main()
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """
 

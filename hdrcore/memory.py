@@ -11,6 +11,7 @@ from hdrcore.errors import InputError, TooLargeError
 _SAFE_SHARE = 0.7
 _UNKNOWN = 8 << 30  # where the system will not say
 _SLIGHT = 32 << 20  # Far less than the program itself takes, so the system need not be asked.
+_M_ARENA_MAX = -8  # as in glibc's malloc.h
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
@@ -48,6 +49,12 @@ def give_back() -> None:
     """Return freed memory to the system. glibc keeps that of many middling arrays, and no large one can use it."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def share_heap() -> None:
+    """Make all later threads of the process use one heap. `give_back` cannot reach the top of glibc's other ones."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def spelt(size: float) -> str:

@@ -19,6 +19,7 @@ import fire
 from hdrcore._version import __version__
 from hdrcore.commands import verbs
 from hdrcore.errors import HdrcoreError, InputError, check_choice, suggest
+from hdrcore.memory import share_heap
 
 _FLAG = re.compile(r"--[^-].*|-[a-zA-Z](=.*)?", re.DOTALL)
 
@@ -26,7 +27,9 @@ _FLAG = re.compile(r"--[^-].*|-[a-zA-Z](=.*)?", re.DOTALL)
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line. An error ends it with one message and a non-zero status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if argv is None:  # The libraries' many objects live until the end, so sweeping them again and again only delays.
+    if argv is None:  # The process is ours, not a host program's.
+        share_heap()
+        # The libraries' many objects live until the end, so sweeping them again and again only delays.
         gc.set_threshold(200_000, 50, 100)
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # A path's accents must not fail in an ASCII terminal.
