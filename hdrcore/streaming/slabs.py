@@ -18,6 +18,7 @@ from hdrcore.streaming.checkpoint import Checkpoint
 from hdrcore.threads import Workers
 
 _LEAST_VIEWS = 8  # in a batch
+_BLOCK = 64  # slices; the back-projector keeps so many in registers, and does a remainder at half the speed
 _DEEPEST = 256  # slices; a deeper slab is no faster, and more is lost with it
 
 
@@ -84,7 +85,8 @@ class Job:
         """Return how many slices a slab has: all that fit, as long as each of `slots` workers gets some slabs."""
         slices = self.grid.shape[0]
         wanted = min(_DEEPEST, slices if slots == 1 else 16 * math.ceil(slices / (32 * slots)))
-        depths = [*range(16 * math.ceil(wanted / 16), 0, -16), 8, 4, 2, 1]
+        steps = range(16 * math.ceil(wanted / 16), 0, -16)
+        depths = [*(d for d in steps if d < _BLOCK or d % _BLOCK == 0 or d >= slices), 8, 4, 2, 1]
         # Batches of few views are slow, so a deep slab must leave room for many.
         fitting = (
             d
@@ -100,7 +102,7 @@ class Job:
             "the program takes the rest of the budget, so raise --memory, or use --bin or a smaller --shape",
             self.memory,
         )
-        return depth if depth < 16 else min(depth, 16 * math.ceil(slices / math.ceil(slices / depth) / 16))
+        return depth
 
     def _bytes(self, depth: int, views: int) -> int:
         geometry, slices = self.view_filter.geometry, self.grid.shape[0]
