@@ -10,12 +10,14 @@ import numpy as np
 from common import DATA, THREADS, cone, core_error, differ, least_of, race, row, scan
 
 import hdrcore
-from hdrcore.fusion.stack import line_integrals
+from hdrcore.frames import ArrayStream
+from hdrcore.fusion.joining import Fused
+from hdrcore.fusion.stack import fit_stack
 from hdrcore.geometry.tables import moved_table
 from hdrcore.io.images import ImageStack
 from hdrcore.jit.compile import kernel
 from hdrcore.jit.simd import LANES, aligned_zeros, available_paths, total, vector
-from hdrcore.layouts.seams import Survey, calibrate_flux
+from hdrcore.layouts.seams import Overlaps, calibrate_flux
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
 from hdrcore.preprocess.exposure import Exposure
@@ -24,7 +26,6 @@ from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.filtering import ViewFilter
 from hdrcore.simulate import Scanner, Tube, casting, chiral
 from hdrcore.simulate.parts import shepp_logan
-from hdrcore.stream import ArrayStream
 from hdrcore.threads import Workers
 
 
@@ -157,7 +158,7 @@ def projection_beside_rtk():
 def _fuse_in_numpy(fused, view):
     """The arithmetic of the correction and fusion kernels, for pixels that are valid somewhere."""
     total_weight = weighted = np.float32(0)
-    for stream, table, (start, density, burnt) in zip(fused.streams, fused.tables, fused.scales, strict=True):
+    for stream, table, (start, density, burnt) in zip(fused.stack.levels, fused.tables, fused.scales, strict=True):
         raw, (dark, air) = stream.exposure.images[view].astype(np.float32), stream.images
         saturation = np.float32(stream.saturation)
         signal = np.minimum(raw, saturation) - dark
@@ -182,7 +183,7 @@ def fusion_beside_numpy():
     scanner = Scanner(casting(), geometry, [Tube(kv) for kv in range(60, 101, 10)])
     levels = zip(scanner.scan(), scanner.flats().astype(np.float32), strict=True)
     exposures = [Exposure("", raw, flat=flat, dark=100.0, saturation=4000) for raw, flat in levels]
-    fused = line_integrals(exposures, "curve", Workers())
+    fused = Fused(fit_stack(exposures, "curve", Workers()))
     (fast, ours), (slow, theirs) = race(
         lambda: [fused.read(v).values for v in range(16)], lambda: [_fuse_in_numpy(fused, v) for v in range(16)]
     )
@@ -203,7 +204,7 @@ def stitching_beside_fdk():
         ]
     )
     workers = Workers(THREADS)
-    composite = Stitched(strips, calibrate_flux(strips, Survey(strips, workers))[0])
+    composite = Stitched(strips, calibrate_flux(strips, Overlaps(strips, workers))[0])
     values, grid = composite.load(workers).values, hdrcore.Grid((256,) * 3, 0.2)
     (ours, _), (fdk, volume) = race(
         lambda: workers.map(lambda v: composite.read(v) is None, range(360)),

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from hdrcore.io.meshes import read_mesh
     from hdrcore.io.volumes import read_volume
     from hdrcore.layouts.stitching import stitch
+    from hdrcore.meshes.mesh import Mesh, Pose
+    from hdrcore.pipeline.fitting.cad import register
     from hdrcore.pipeline.reconstruct import reconstruct
     from hdrcore.pipeline.result import Result
     from hdrcore.preprocess.axis import find_axis
@@ -26,8 +28,6 @@ if TYPE_CHECKING:
     from hdrcore.reconstruction.fdk import fdk
     from hdrcore.reconstruction.iteration import Iteration
     from hdrcore.surface.extract import extract_surface
-    from hdrcore.surface.mesh import Mesh, Pose
-    from hdrcore.surface.register import register
 
 _HOMES = {
     "fusion.arrays": ["fuse"],
@@ -46,8 +46,8 @@ _HOMES = {
     "reconstruction.fdk": ["fdk"],
     "reconstruction.iteration": ["Iteration"],
     "surface.extract": ["extract_surface"],
-    "surface.mesh": ["Mesh", "Pose"],
-    "surface.register": ["register"],
+    "meshes.mesh": ["Mesh", "Pose"],
+    "pipeline.fitting.cad": ["register"],
 }
 
 __all__ = [

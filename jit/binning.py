@@ -38,7 +38,7 @@ def bin_image(image: np.ndarray, down: int, across: int, out: np.ndarray) -> Non
 
 @kernel
 def bin_weights(weights: np.ndarray, down: int, across: int, out: np.ndarray) -> None:
-    """Fill `out` with the weights of those means. A block is a lower bound if any pixel is, and void if half are."""
+    """Fill `out` with the weights of those means. A block is a lower bound if any pixel is, and invalid if half are."""
     lines, sums = np.empty((3, weights.shape[1]), f32), np.empty((3, out.shape[1]), f32)
     variances, valid, bounded = lines[0], lines[1], lines[2]
     for row in range(len(out)):

@@ -1,6 +1,9 @@
 """The decorators that every kernel uses."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba.extending
@@ -8,16 +11,17 @@ import numba.extending
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, which lets loops vectorise. NaN and infinity keep their meaning.
-_RELAXED = {"contract", "reassoc", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that releases the GIL and is cached on disk."""
-    jit: Any = numba.njit
-    try:
-        return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED, cache=True)
-    except RuntimeError:  # No folder can hold the cache, so each process compiles anew.
-        return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED)
+    """Compile a function that releases the GIL, and is cached on disk until any file of this folder changes."""
+    compiled: Any = numba.njit(function, **_OPTIONS)
+    with suppress(RuntimeError):  # No folder can hold the cache, so each process compiles anew.
+        compiled.enable_caching()
+        compiled._cache._cache_file._source_stamp = _SOURCES  # Numba's own stamp misses the helpers that it inlines.
+    return compiled
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
@@ -27,5 +31,5 @@ def intrinsic(function: Callable[..., Any]) -> Any:
 
 def inline(function: Function) -> Function:
     """Compile a helper that is folded into the kernels that call it."""
-    jit: Any = numba.njit
-    return jit(function, nogil=True, error_model="numpy", fastmath=_RELAXED, forceinline=True)
+    compiled: Any = numba.njit(function, **_OPTIONS, forceinline=True)
+    return compiled

@@ -130,11 +130,11 @@ def fuse_counts(
             _add(mapped[k, run], slopes[run], given[k, run], scales[k, 2], blend, total[run], summed[run])
             if len(used):
                 used[k, row, run] = np.maximum(given[k, run], 0)
-        line_values, line_weights, void = values[row], weights[row], np.int32(0)
+        line_values, line_weights, invalid = values[row], weights[row], np.int32(0)
         for i in range(columns):
             line_values[i], line_weights[i] = summed[i] / total[i], total[i]
-            void += np.int32(total[i] == 0)
-        if void:
+            invalid += np.int32(total[i] == 0)
+        if invalid:
             state[LEAST], state[LEAST_WEIGHT], state[MOST] = -np.inf, 0, np.inf
             for k in range(count):
                 _bound(mapped[k, spans[k, 0] : spans[k, 1]], given[k, spans[k, 0] : spans[k, 1]], state, spans[k, 0])

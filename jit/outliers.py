@@ -10,7 +10,7 @@ def clear_sound(values: np.ndarray, weights: np.ndarray, suspect: np.ndarray) ->
     """Clear `suspect[row, column]` wherever a pixel looks sound in this view.
 
     A bad pixel lies far beyond all but one of its neighbours, which no edge or thin line of a part does; or it
-    is void between measurements that are far from it, as in a dead row or column.
+    is invalid between measurements that are far from it, as in a dead row or column.
     """
     rows, columns = values.shape
     for row in range(rows):

@@ -1,5 +1,7 @@
 """What many tests need: small scans, and errors against a phantom."""
 
+from functools import cache
+
 import numpy as np
 import tifffile
 from hypothesis import strategies as st
@@ -7,7 +9,8 @@ from scipy import ndimage
 
 import hdrcore
 from hdrcore.commands import main
-from hdrcore.simulate import chiral
+from hdrcore.physics.materials import attenuation
+from hdrcore.simulate import Cylinder, Phantom, chiral
 
 TURN = np.arange(0, 360, 2.0)
 PHANTOM = chiral()
@@ -86,6 +89,31 @@ def counts(line_integrals, air=50000, dark=0):
     return np.rint(air * np.exp(-line_integrals) + dark).astype(np.uint16)
 
 
+@cache
+def spectrum(kv, filters):
+    import spekpy
+
+    tube = spekpy.Spek(kvp=kv, th=12)
+    for material in filters:
+        tube.filter(*material)
+    kev, photons = tube.get_spectrum()
+    return kev, photons * kev * -np.expm1(-0.5 * attenuation("CsI", kev))
+
+
+def hardened(lengths, voltages, filters=(("Al", 2), ("Cu", 0.1)), air=3400):
+    """The noisy 12-bit exposures of so many mm of aluminium, from SpekPy's spectra. `air` is the first one's."""
+    table, random, exposures = np.linspace(0, 1.02 * lengths.max(), 500), np.random.default_rng(0), []
+    for kv in voltages:
+        kev, signal = spectrum(kv, filters)
+        passed = (
+            np.exp(-np.outer(table, attenuation("Al", kev))) @ signal * air / spectrum(voltages[0], filters)[1].sum()
+        )
+        raw = random.poisson(10 * np.exp(np.interp(lengths, table, np.log(passed)))) / 10
+        raw += random.normal(100, 2, lengths.shape)
+        exposures.append({"images": np.minimum(np.rint(raw), 4095).astype(np.uint16), "kv": kv, "dark": 100})
+    return exposures
+
+
 def run(*words):
     """Run the command line, and return its exit status."""
     try:
@@ -103,3 +131,26 @@ def damaged(text, edits):
         at %= len(text) + 1
         text = text[:at] + new + text[at + cut :]
     return text
+
+
+_SHEPP_LOGAN = [  # step in attenuation, half-axes, centre, turn
+    (1.0, 0.69, 0.92, 0, 0, 0),
+    (-0.8, 0.6624, 0.874, 0, -0.0184, 0),
+    (-0.2, 0.11, 0.31, 0.22, 0, -18),
+    (-0.2, 0.16, 0.41, -0.22, 0, 18),
+    (0.1, 0.21, 0.25, 0, 0.35, 0),
+    (0.1, 0.046, 0.046, 0, 0.1, 0),
+    (0.1, 0.046, 0.046, 0, -0.1, 0),
+    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
+    (0.1, 0.023, 0.023, 0, -0.606, 0),
+    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
+]
+
+
+def shepp_logan(width):
+    """The ten ellipses of the high-contrast Shepp-Logan phantom, in a square of `width` mm. Their values add."""
+    half = width / 2
+    return [
+        Phantom([Cylinder((x * half, y * half, 0), (a * width, b * width, width), step, (0, 0, turn))])
+        for step, a, b, x, y, turn in _SHEPP_LOGAN
+    ]

@@ -12,6 +12,7 @@ import io
 import re
 import sys
 from collections.abc import Callable, Sequence
+from types import UnionType
 from typing import Any, get_args, get_origin
 
 import fire
@@ -118,9 +119,9 @@ def _converting(command: Callable[..., None]) -> Callable[..., None]:
 def _convert(name: str, text: Any, kind: Any) -> Any:
     if not isinstance(text, str):
         return text
-    if type(None) in get_args(kind):
+    if get_origin(kind) is UnionType:
         kind = get_args(kind)[0]
-    if get_origin(kind) is tuple:
+    if get_origin(kind) in (tuple, Sequence):
         return tuple(
             _convert(name, part, get_args(kind)[0]) for part in re.split(r"[,\s]+|(?<=\d)x(?=\d)", text.strip("()[] "))
         )

@@ -2,74 +2,24 @@
 
 from json import dumps
 from pathlib import Path
+from typing import Any
 
 from hdrcore.commands.console import conclude, outline, tabulate, warn, working
 from hdrcore.errors import check_choice
+from hdrcore.pipeline.settings import Settings, as_command
 
 __all__ = ["calibrate", "demo", "fuse", "info", "init", "mesh", "plan", "reconstruct", "simulate", "stitch"]
 
 
-def reconstruct(
-    scan: Path,
-    *,
-    out: Path,
-    method: str = "fdk",
-    shape: tuple[int, ...] | None = None,
-    voxel: float | None = None,
-    centre: tuple[float, ...] | None = None,
-    bin: int = 1,
-    preview: bool = False,
-    fusion: str = "curve",
-    hardening: str = "monotone",
-    calibration: Path | None = None,
-    filter: str | None = None,
-    iterations: int | None = None,
-    stop: str | None = None,
-    relaxation: float | None = None,
-    strength: float | None = None,
-    prior: str | None = None,
-    find_mounts: bool = False,
-    skip: tuple[str, ...] = (),
-    format: str = "tiff",
-    threads: int | None = None,
-    memory: str | None = None,
-    scheduler: str | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Reconstruct a scan into volume.tif, with a preview, plots of the fits, and a report.
-
-    Args:
-        scan: A scan file, a vendor's header, or the folder of either.
-        out: The folder for the results.
-        method: fdk, art, sart, cgls, bayes, hull or hull-voxel.
-        shape: NZ,NY,NX. By default, all that the detector sees.
-        voxel: In mm. By default, pixel / magnification.
-        centre: X,Y,Z of the volume, in mm. With --shape, a region of interest.
-        bin: Average so many pixels each way first.
-        preview: Only the middle slice, for a quick look.
-        fusion: How exposures are joined: curve, gray or log.
-        hardening: The curve that a CAD model calibrates: monotone, polynomial, or none to correct nothing.
-        calibration: A calibration.json to apply, in place of the scan's own.
-        filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
-        iterations: Run exactly so many. By default the method stops by itself.
-        stop: The rule by which it stops: residual, deviation or change.
-        relaxation: Of art (default 0.2), sart (1) and hull (0.9).
-        strength: For bayes and hull-voxel, a factor on the prior's weight.
-        prior: For bayes, what the CAD model serves as: none (default), support or mean.
-        find_mounts: Find several turntables in the images, though the scan file lists none.
-        skip: Corrections to leave out: bad-pixels, rings, flux-drift, sense, shifts, tube-drift, or all.
-        format: tiff, bigtiff, series, series16 or zarr.
-        threads: By default, all CPUs. On a cluster, for each task; by default 1.
-        memory: Such as 600MB or 4GB. By default, 70% of what the machine, cgroup or batch job allows.
-        scheduler: A Dask scheduler's address or file; or local, to start one on this machine.
-        overwrite: Replace earlier results.
-    """
-    arguments = dict(locals())
+def _reconstruct(**arguments: Any) -> None:
     from hdrcore.pipeline.reconstruct import reconstruct
 
-    with working(threads) as workers:
+    with working(arguments.get("threads")) as workers:
         result = reconstruct(**arguments, progress=workers.progress)
-    conclude(result.report, out)
+    conclude(result.report, arguments["out"])
+
+
+reconstruct = as_command(_reconstruct)
 
 
 def fuse(
@@ -91,11 +41,10 @@ def fuse(
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
-    from hdrcore.pipeline.export import export
-    from hdrcore.pipeline.settings import Settings
+    from hdrcore.pipeline.tools.export import export
 
     with working(threads) as workers:
-        report = export(scan, out, Settings(fusion=fusion, skip=skip), overwrite, workers)
+        report = export(Settings(scan, fusion=fusion, skip=skip, overwrite=overwrite), out, workers)
     conclude(report, out)
 
 
@@ -120,11 +69,10 @@ def stitch(
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
-    from hdrcore.pipeline.export import export
-    from hdrcore.pipeline.settings import Settings
+    from hdrcore.pipeline.tools.export import export
 
     with working(threads) as workers:
-        report = export(scan, out, Settings(bin=bin, fusion=fusion, skip=skip), overwrite, workers, must_stitch=True)
+        report = export(Settings(scan, bin=bin, fusion=fusion, skip=skip, overwrite=overwrite), out, workers, True)
     conclude(report, out)
 
 
@@ -140,11 +88,10 @@ def calibrate(
         threads: By default, all CPUs.
         overwrite: Replace an earlier calibration.
     """
-    from hdrcore.pipeline.calibrate import calibrate
-    from hdrcore.pipeline.settings import Settings
+    from hdrcore.pipeline.tools.calibrate import calibrate
 
     with working(threads) as workers:
-        report = calibrate(scan, out, Settings(hardening=hardening), overwrite, workers)
+        report = calibrate(Settings(scan, hardening=hardening, overwrite=overwrite), out, workers)
     curves = report["fits"]["hardening"]["curves"]
     print(
         tabulate({f"curve {k + 1}": {key: v for key, v in c.items() if type(v) is float} for k, c in enumerate(curves)})
@@ -173,7 +120,7 @@ def mesh(
         threads: By default, all CPUs.
         overwrite: Replace earlier results.
     """
-    from hdrcore.pipeline.measure import measure_file
+    from hdrcore.pipeline.tools.measure import measure_file
 
     with working(threads) as workers:
         report = measure_file(volume, out, threshold, cad, cad_unit, overwrite, workers)
@@ -190,7 +137,7 @@ def init(folder: Path, *, overwrite: bool = False) -> None:
         folder: The scan's folder. Voltages are read from names such as 60kV, 70 kv or kv_80.
         overwrite: Replace an earlier scan.toml.
     """
-    from hdrcore.pipeline.init import init
+    from hdrcore.pipeline.tools.init import init
 
     path, blanks = init(folder, overwrite)
     print(f"Wrote {path}" + f"; {blanks} values are marked FILL IN" * (blanks > 0))
@@ -203,12 +150,12 @@ def info(scan: Path, *, json: bool = False) -> None:
         scan: A scan file, a vendor's header, or the folder of either.
         json: Print JSON, with the scan file's own tables and keys.
     """
-    from hdrcore.pipeline.scan import open_scan
+    from hdrcore.pipeline.opening.scan import open_scan
 
     opened = open_scan(scan, need_images=False)
     warn(opened.warnings)
     tables = opened.describe()
-    if not opened.file.mount and not any(table.table_shift for table in opened.file.exposure):
+    if not opened.file.mount and not opened.is_multiscan:
         grid = opened.geometry(opened.angles[0]).default_grid()
         tables["volume"] = {"shape": list(grid.shape), "voxel": grid.voxel}
     print(dumps(tables, indent=2) if json else outline(tables))
@@ -301,7 +248,7 @@ def plan(
         out: A folder for a drawing, and a scan file to fill in.
         overwrite: Replace an earlier plan.
     """
-    from hdrcore.pipeline.plan import plan_mounts, plan_multiscan, write_plan
+    from hdrcore.pipeline.tools.plan import plan_mounts, plan_multiscan, write_plan
 
     check_choice("layout", layout, ("mounted", "multiscan"))
     if layout == "mounted":

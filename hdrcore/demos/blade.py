@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from hdrcore import report
 from hdrcore.demos.case import Case, Options, add_scores, rms, write_scan_file
 from hdrcore.fusion.arrays import fuse
 from hdrcore.geometry import fan_beam
 from hdrcore.io.meshes import write_mesh
+from hdrcore.meshes.mesh import Mesh, Pose, joined
 from hdrcore.pipeline.reconstruct import reconstruct
 from hdrcore.reconstruction.fdk import fdk
+from hdrcore.report.slices import gallery
 from hdrcore.simulate import Cylinder, Detector, MeshPhantom, Scanner, Tube
 from hdrcore.simulate.files import write_exposures
 from hdrcore.simulate.meshes import slab, solid_mesh
-from hdrcore.surface.mesh import Mesh, Pose, joined
 from hdrcore.threads import Workers
 
 _DETECTOR = Detector(bits=16, air=60000, read_noise=3, counts_per_photon=0.3, stripes=0)
@@ -96,6 +96,6 @@ class Demo(Case):
                 "channels resolved": len(pockets - {0, air[0, 0, 0]}),
             }
             panels[name] = (scaled[0], grid)
-        report.gallery(out / "comparison.png", panels, 2, "share of material", vmin=-0.1, vmax=1.4)
+        gallery(out / "comparison.png", panels, 2, "share of material", vmin=-0.1, vmax=1.4)
         scores["calibration"] = {"R^2": result.report["fits"]["hardening"]["curves"][0]["r_squared"]}
         return add_scores(out, result.report, scores)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from hdrcore import report
 from hdrcore.demos.case import Case, Options, add_scores, dice, rms, write_scan_file
-from hdrcore.fusion.stack import line_integrals
+from hdrcore.fusion.joining import line_integrals
+from hdrcore.fusion.stack import fit_stack
 from hdrcore.geometry import cone_beam
+from hdrcore.pipeline.opening.scan import open_scan
 from hdrcore.pipeline.reconstruct import reconstruct
-from hdrcore.pipeline.scan import open_scan
 from hdrcore.reconstruction.fdk import fdk, fdk_stream
+from hdrcore.report.slices import comparison
 from hdrcore.simulate import Scanner, Tube, casting
 from hdrcore.simulate.files import write_exposures
 from hdrcore.threads import Workers
@@ -53,7 +54,8 @@ class Demo(Case):
             workers.tell("Comparing", done, len(rivals))
             volume = result.volume
             if name in rivals:
-                volume = fdk_stream(line_integrals(*rivals[name], quiet), result.geometry, grid, "ramp", quiet)
+                stream = line_integrals(fit_stack(*rivals[name], quiet))
+                volume = fdk_stream(stream, result.geometry, grid, "ramp", quiet)
             # Each voltage has its own attenuation, so a volume is given the scale that suits it best.
             scaled = volume * np.float32(np.vdot(volume, filled) / np.vdot(volume, volume))
             slices[name] = volume[levels]
@@ -64,5 +66,5 @@ class Demo(Case):
             }
         names = list(rivals)
         profiles = list(dict.fromkeys([names[0], names[-3], "gray", "default"]))
-        report.comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
+        comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
         return add_scores(out, result.report, scores)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore import report
 from hdrcore.demos.case import Case, Options, add_scores, dice, write_scan_file
 from hdrcore.geometry import Geometry, Grid, cone_beam
 from hdrcore.io.meshes import write_mesh
+from hdrcore.meshes.mesh import joined
 from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.report.slices import gallery
 from hdrcore.simulate import Box, Cylinder, Ellipsoid, Phantom, Scanner, Tube
 from hdrcore.simulate.meshes import solid_mesh
 from hdrcore.simulate.solids import Solid
-from hdrcore.surface.mesh import joined
 from hdrcore.threads import Workers
 
 _PHOTONS = 2e6  # a pixel, in air
@@ -121,6 +121,6 @@ class Demo(Case):
                         "invented": invented,
                         "worst diameter, mm": worst,
                     }
-        report.gallery(out / "comparison.png", panels, 3, "share of material", vmin=-0.1, vmax=1.3)
+        gallery(out / "comparison.png", panels, 3, "share of material", vmin=-0.1, vmax=1.3)
         scores["rays through the part"] = {"truncated, %": 100 * self.truncated}
         return add_scores(out, result.report, scores)

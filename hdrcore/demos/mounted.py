@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from hdrcore import report
 from hdrcore.demos.case import Case, Options, add_scores, write_scan_file
 from hdrcore.fusion.arrays import fuse
 from hdrcore.geometry import Geometry, Grid, cone_beam
 from hdrcore.geometry.tables import on_table, table_x
 from hdrcore.pipeline.reconstruct import reconstruct
 from hdrcore.reconstruction.fdk import fdk
+from hdrcore.report.slices import gallery
 from hdrcore.simulate import Box, Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube
 from hdrcore.simulate.files import write_exposures
 from hdrcore.simulate.solids import Solid
@@ -94,5 +94,5 @@ class Demo(Case):
                 f"air's deviation {how}, 1/mm": float(image[air].std())
                 for how, image in zip(("singly", "bundled"), images, strict=True)
             }
-        report.gallery(out / "comparison.png", singly | bundled, 4, vmin=-0.02, vmax=0.08)
+        gallery(out / "comparison.png", singly | bundled, 4, vmin=-0.02, vmax=0.08)
         return add_scores(out, result.report, scores)

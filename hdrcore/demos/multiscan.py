@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore import report
 from hdrcore.demos.case import Case, Options, add_scores, write_scan_file
 from hdrcore.fusion.arrays import fuse
 from hdrcore.geometry import Geometry, Grid, cone_beam
@@ -14,6 +13,7 @@ from hdrcore.geometry.tables import moved_table
 from hdrcore.layouts.stitching import stitch
 from hdrcore.pipeline.reconstruct import reconstruct
 from hdrcore.reconstruction.fdk import fdk
+from hdrcore.report.slices import gallery
 from hdrcore.simulate import Box, Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube
 from hdrcore.simulate.files import write_exposures
 from hdrcore.threads import Workers
@@ -77,7 +77,7 @@ class Demo(Case):
                 (1, 2 * half + 1, 2 * half + 1), grid.voxel, (grid.origin + grid.voxel * np.array([i, j, 0])).tolist()
             )
             panels[title] = (np.pad(image, half)[j : j + 2 * half + 1, i : i + 2 * half + 1], window)
-        report.gallery(out / "comparison.png", panels, 4, vmin=-0.01, vmax=0.16)
+        gallery(out / "comparison.png", panels, 4, vmin=-0.01, vmax=0.16)
         scores = {"source to detector, mm": {"true": _FAR, "found": result.report["geometry"]["source_to_detector"]}}
         return add_scores(out, result.report, scores | {"noise at a thick part's core, %": _core_noise(workers)})
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import InputError
-from hdrcore.fusion.stack import line_integrals
+from hdrcore.frames import Frame, shaped
+from hdrcore.fusion.joining import line_integrals
+from hdrcore.fusion.stack import fit_stack
 from hdrcore.preprocess.exposure import Exposure
-from hdrcore.stream import Frame, shaped
 from hdrcore.threads import Progress, Workers
 
 Level = np.ndarray | float | None
@@ -66,7 +67,7 @@ def fuse(
         images = shaped(images, shape, name, "[view, row, column]", flat_axis=1)
         described.append(Exposure(name, images, True, voltage, white, 0.0 if black is None else black, limit))
     workers = Workers.of(threads, progress)
-    return line_integrals(described, method, workers).load(workers, "Fusing")
+    return line_integrals(fit_stack(described, method, workers)).load(workers, "Fusing")
 
 
 def _level(name: str, value: Any, detector: tuple[int, ...]) -> Level:

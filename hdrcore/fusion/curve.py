@@ -28,6 +28,11 @@ class Curve:
         """Return the curve that undoes this one."""
         return Curve(self.y, self.x)
 
+    def then(self, other: "Curve") -> "Curve":
+        """Return `other` after this curve."""
+        x = np.unique(np.round(np.concatenate([self.x, self.inverse()(other.x), [-50, 50]]), 6))
+        return Curve(x, other(self(x)))
+
 
 def line(slope: float, intercept: float) -> Curve:
     """Return a straight line."""

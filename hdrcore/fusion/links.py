@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdrcore.errors import DataError
+from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve, binned_medians, line, median_line, stiffest_curve
-from hdrcore.preprocess.correction import Counts
 from hdrcore.preprocess.levels import MAD
-from hdrcore.stream import Frame
+from hdrcore.preprocess.normalize import Levels
 
 METHODS = ("curve", "gray", "log")
 
-_LEAST_PIXELS = 50
+_LEAST_PIXELS = 50  # for a median to be steady
+_SOUND = (0.2, 0.65)  # The shares of its range in which a detector is linear: clear of its dark, and of its shoulder.
+_NEAR_AIR, _SHADED = 0.85, (0.5, 0.75)  # Shares of the open beam. What reads alike in both is saturated.
 
 
 class Overlap(NamedTuple):
@@ -33,6 +35,11 @@ class Link:
     overlap: Overlap
     figures: dict[str, Any]
 
+    def less(self, dim: float, bright: float) -> "Link":
+        """Return the link after those amounts were taken from the line integrals of its exposures."""
+        overlap = self.overlap._replace(dim=self.overlap.dim - dim, bright=self.overlap.bright - bright)
+        return Link(Curve(self.curve.x - dim, self.curve.y - bright), overlap, self.figures)
+
     def offset(self, dim: Frame, bright: Frame) -> tuple[float, float]:
         """Return how far the brighter of two frames lies above the curve, and the error of that."""
         some = slice(None, None, 1 + 2 * (dim.values.size // 10_000))
@@ -51,16 +58,16 @@ def _overlap(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Over
     return Overlap(dim.values[both], bright.values[both], 1 / dim.weights[both], 1 / bright.weights[both])
 
 
-def find_ceiling(dim: Counts, bright: Counts) -> float:
+def find_ceiling(dim: Levels, bright: Levels) -> float:
     """Return the raw level up to which `bright` is sound: under its saturation, and under any stripes."""
     return min(_lowest_stripe(dim, bright), _end_of_the_line(dim, bright))
 
 
-def _lowest_stripe(dim: Counts, bright: Counts) -> float:
+def _lowest_stripe(dim: Levels, bright: Levels) -> float:
     """Return a level just under all that `bright` reads where, by the dimmer exposure, it is far into saturation."""
     signal = np.nan_to_num(dim.sample.raw - dim.sample.of(dim.exposure.dark))
     share, raw = signal / max(np.quantile(signal, 0.99), 1e-20), np.nan_to_num(bright.sample.raw)
-    brightest, lower = raw[share > 0.85], raw[(share > 0.5) & (share < 0.75)]
+    brightest, lower = raw[share > _NEAR_AIR], raw[(share > _SHADED[0]) & (share < _SHADED[1])]
     if len(brightest) < _LEAST_PIXELS:
         return bright.saturation
     level = np.median(brightest)
@@ -71,7 +78,7 @@ def _lowest_stripe(dim: Counts, bright: Counts) -> float:
     return 0.98 * lowest if lowest < bright.saturation else bright.saturation
 
 
-def _end_of_the_line(dim: Counts, bright: Counts) -> float:
+def _end_of_the_line(dim: Levels, bright: Levels) -> float:
     """Return the level from which `bright` no longer follows the dimmer exposure.
 
     The lower part of its range predicts, from the dimmer exposure, what the upper part should read.
@@ -81,19 +88,19 @@ def _end_of_the_line(dim: Counts, bright: Counts) -> float:
     top = min(bright.saturation, float(np.quantile(raw[np.isfinite(raw)], 0.9999)))
     dark = float(np.mean(bright.exposure.dark))
     share = (raw - dark) / max(top - dark, 1e-20)
-    middle = _overlap(low, high, (share > 0.2) & (share < 0.65))
+    middle = _overlap(low, high, (share > _SOUND[0]) & (share < _SOUND[1]))
     if len(middle.dim) < 20 * _LEAST_PIXELS or np.ptp(middle.bright) < 0.3:
         return bright.saturation
     _, x, y = binned_medians(middle.bright, middle.dim, middle.bright, bins=12)
     if len(x) < 4 or np.ptp(x) < 0.1:
         return bright.saturation
     slope, intercept = np.polyfit(x, y, 1)
-    both = (low.weights > 0) & (high.weights > 0) & (share > 0.2)
+    both = (low.weights > 0) & (high.weights > 0) & (share > _SOUND[0])
     error = (high.values - slope * low.values - intercept)[both]
     deviation = np.sqrt(slope**2 / low.weights[both] + 1 / high.weights[both])
     share = share[both]
-    typical = max(1.0, float(np.quantile(np.abs(error / deviation)[share < 0.65], 0.9)) / 1.645)
-    edges = np.arange(0.65, 1.02, 0.02)
+    typical = max(1.0, float(np.quantile(np.abs(error / deviation)[share < _SOUND[1]], 0.9)) / 1.645)
+    edges = np.arange(_SOUND[1], 1.02, 0.02)
     for edge in edges:
         band = (share >= edge) & (share < edge + 0.02)
         if np.count_nonzero(band) < _LEAST_PIXELS:
@@ -105,7 +112,7 @@ def _end_of_the_line(dim: Counts, bright: Counts) -> float:
     return bright.saturation
 
 
-def fit_link(dim: Counts, bright: Counts, method: str) -> Link:
+def fit_link(dim: Levels, bright: Levels, method: str) -> Link:
     """Fit the map from `dim` to `bright` by one of `METHODS`."""
     overlap = _overlap(dim.sampled(), bright.sampled())
     x, y = overlap.dim.astype(np.float64), overlap.bright.astype(np.float64)
@@ -138,7 +145,7 @@ def fit_link(dim: Counts, bright: Counts, method: str) -> Link:
     return Link(curve, overlap, {"from": dim.exposure.name, "to": bright.exposure.name, "pixels": len(x), **figures})
 
 
-def _robust_curve(overlap: Overlap, dim: Counts, bright: Counts) -> Curve:
+def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
     """Fit the stiffest curve that the overlap allows: it must be carried on to air, where `bright` saturates."""
     # Binning along either noisy axis would flatten the curve. This mix is independent of the residual.
     variance = overlap.dim_variance + overlap.bright_variance

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from hdrcore.preprocess.correction import Counts
+from hdrcore.frames import spread
 from hdrcore.preprocess.exposure import Exposure
-from hdrcore.stream import spread
+from hdrcore.preprocess.normalize import Levels
 from hdrcore.threads import Workers
 
 LEAST_SHIFT = 0.3  # pixels
@@ -16,12 +16,12 @@ _MOST_SHIFT = 12
 _SIDE = 768  # of the window that is compared
 
 
-def find_shifts(dim: Counts, bright: Counts, angles: np.ndarray, workers: Workers) -> np.ndarray:
+def find_shifts(dim: Levels, bright: Levels, angles: np.ndarray, workers: Workers) -> np.ndarray:
     """Return `[view, (row, column)]`: how far the part lies in `bright` from where it lies in `dim`.
 
     A moved spot shifts all views alike. A part that slipped on the table swings from side to side as it turns.
     """
-    views = spread(len(angles), 9 if dim.shape[1] > 1 else 45)
+    views = spread(len(angles), 9 if dim.exposure.shape[1] > 1 else 45)
     found = np.array(workers.map(lambda view: _shift(dim, bright, view), views))
     turn, shifts = np.radians(angles), np.zeros((len(angles), 2))
     known = np.isfinite(found[:, 0])
@@ -40,9 +40,9 @@ def find_shifts(dim: Counts, bright: Counts, angles: np.ndarray, workers: Worker
     return shifts
 
 
-def _shift(dim: Counts, bright: Counts, view: int) -> tuple[float, float]:
+def _shift(dim: Levels, bright: Levels, view: int) -> tuple[float, float]:
     """Correlate the edges of one view, with both images cut to the range that both can see."""
-    (one, one_weights), (other, other_weights) = dim.read(view), bright.read(view)
+    (one, one_weights), (other, other_weights) = dim.normalize(view), bright.normalize(view)
     ceiling = np.log(bright.air / (0.8 * bright.saturation)) if np.isfinite(bright.saturation) else -np.inf
     low, high = np.mean((other_weights == 0) | (other < ceiling)), 1 - np.mean(one > np.log(dim.air / (3 * dim.floor)))
     if high - low < 0.02 or not one_weights.any():
@@ -73,9 +73,9 @@ def _shift(dim: Counts, bright: Counts, view: int) -> tuple[float, float]:
 class _Moved:
     """An exposure's raw images with the shadow moved back, while each pixel keeps its own gain and dark level."""
 
-    def __init__(self, counts: Counts, shifts: np.ndarray) -> None:
-        self._images, self._dark, self._saturation = counts.exposure.images, counts.exposure.dark, counts.saturation
-        self._gain, self._shifts, self.shape = counts.gain, shifts, counts.shape
+    def __init__(self, levels: Levels, shifts: np.ndarray) -> None:
+        self._images, self._dark, self._saturation = levels.exposure.images, levels.exposure.dark, levels.saturation
+        self._gain, self._shifts, self.shape = levels.gain, shifts, levels.exposure.shape
 
     def __getitem__(self, view: int) -> np.ndarray:
         raw = np.asarray(self._images[view], np.float32)
@@ -87,7 +87,7 @@ class _Moved:
         return np.minimum(signal * self._gain + self._dark, min(self._saturation, 1e15)).astype(np.float32)
 
 
-def moved_back(counts: Counts, shifts: np.ndarray) -> Exposure:
+def moved_back(levels: Levels, shifts: np.ndarray) -> Exposure:
     """Return an exposure without its shifts."""
-    saturation = float(np.float32(counts.saturation)) if np.isfinite(counts.saturation) else None
-    return replace(counts.exposure, images=_Moved(counts, shifts), saturation=saturation)
+    saturation = float(np.float32(levels.saturation)) if np.isfinite(levels.saturation) else None
+    return replace(levels.exposure, images=_Moved(levels, shifts), saturation=saturation)

@@ -1,23 +1,26 @@
 """A calibration: responses that turn line integrals into thickness, and their file."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from hdrcore.errors import InputError
+from hdrcore.frames import Frame, Stream, mapped
 from hdrcore.fusion.curve import Curve
-from hdrcore.fusion.fused import Fused
+from hdrcore.fusion.stack import Stack
 from hdrcore.hardening.response import Response
 from hdrcore.io.text import read_text
-from hdrcore.stream import Frame, Stream
 
 FORMAT = 1
 _KIND = "hdrcore calibration"
+_AIR = 0.05  # A line integral under this is air, or so near it that no curve matters.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Calibration:
     """A response for each exposure, from the dimmest up; or a single one for whatever they were fused into.
 
@@ -28,23 +31,34 @@ class Calibration:
     attenuation: float
     source: str
 
-    def apply(self, stream: Stream) -> Stream:
-        """Return a stream without hardening."""
-        if len(self.responses) == 1:
-            return Linearised(stream, self.responses[0], self.attenuation)
-        if not isinstance(stream, Fused) or len(stream.streams) != len(self.responses):
-            count = len(stream.streams) if isinstance(stream, Fused) else 1
-            raise InputError(f"the calibration is for {len(self.responses)} exposures, but the scan has {count}")
-        curves = [response.curve for response in self.responses]
-        # Where air saturates, an exposure's zero is a guess that differs from scan to scan. Its overlap settles it.
-        for k, link in enumerate(stream.links):
-            if stream.streams[k + 1].air_from == "overlap":
-                dim, bright, dim_variance, _ = link.overlap
-                quiet = dim_variance <= np.median(dim_variance)
-                shift = np.median(bright[quiet] - curves[k + 1](curves[k].inverse()(dim[quiet])))
-                curves[k + 1] = Curve(curves[k + 1].x, curves[k + 1].y + shift)
-        maps = [Curve(curve.y, self.attenuation * curve.x) for curve in curves]
-        return stream.remapped(maps)
+    def linearise(self, stacks: Sequence[Stack]) -> tuple[Stack, ...]:
+        """Return the stacks of one scan, which have air at 0, with each exposure mapped by its own response."""
+        for stack in stacks:
+            if len(stack.members) != len(self.responses):
+                raise InputError(
+                    f"the calibration is for {len(self.responses)} exposures, but the scan has {len(stack.members)}"
+                )
+        reference, linear = nearest_air(stacks), []
+        wanted = self._zeros(reference, 0.0)[reference.top]
+        for stack in stacks:
+            zeros = self._zeros(stack, 0.0)
+            # Strips were matched on their top exposure's scale, so one that sees no air takes its zero from that.
+            for _ in range(0 if sees_air(stack) else 8):
+                zeros = self._zeros(stack, zeros[0] + wanted - zeros[stack.top])
+            pairs = zip(self.responses, zeros, strict=True)
+            curves = (Curve(one.curve.y + zero, self.attenuation * one.curve.x) for one, zero in pairs)
+            linear.append(replace(stack, curves=tuple(curves)))
+        return tuple(linear)
+
+    def _zeros(self, stack: Stack, dimmest: float) -> list[float]:
+        """Return what each exposure reads in air. Where air saturates that was a guess, and the overlap settles it."""
+        zeros = [dimmest]
+        for (one, other), link, levels in zip(pairwise(self.responses), stack.links, stack.levels[1:], strict=True):
+            dim, bright, dim_variance, _ = link.overlap
+            quiet = dim_variance <= np.median(dim_variance)
+            misfit = bright[quiet] - other.curve(one.curve.inverse()(dim[quiet] - zeros[-1]))
+            zeros.append(float(np.median(misfit)) if levels.air_from == "overlap" else 0.0)
+        return zeros
 
     def write(self, path: Path) -> None:
         """Write the calibration as JSON."""
@@ -105,11 +119,17 @@ def to_thickness(frame: Frame, response: Response, scale: float = 1.0) -> Frame:
     return Frame(values, weights)
 
 
-class Linearised(Stream):
-    """Another stream, with its line integrals made proportional to the thickness."""
+def linearised(stream: Stream, response: Response, attenuation: float) -> Stream:
+    """Return a stream with its line integrals made proportional to the thickness."""
+    return mapped(stream, lambda _, frame: to_thickness(frame, response, attenuation))
 
-    def __init__(self, stream: Stream, response: Response, attenuation: float) -> None:
-        self._stream, self._response, self._attenuation, self.shape = stream, response, attenuation, stream.shape
 
-    def read(self, view: int) -> Frame:
-        return to_thickness(self._stream.read(view), self._response, self._attenuation)
+def sees_air(stack: Stack) -> bool:
+    """Whether the zero of a stack's dimmest exposure is measured, and not carried beyond its data."""
+    values, weights = stack.levels[0].sampled()
+    return stack.levels[0].air_from == "flat" or bool(np.quantile(values[weights != 0], 0.01) < _AIR)
+
+
+def nearest_air(stacks: Sequence[Stack]) -> Stack:
+    """Return the stack that says most of the spectra: one that sees air, and in which the exposures overlap well."""
+    return max(stacks, key=lambda stack: (sees_air(stack), min(len(link.overlap.dim) for link in stack.links)))

@@ -1,25 +1,38 @@
 """What a rough reconstruction tells a calibration: flaws that the model lacks, the shape itself, or drift."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
+from hdrcore.frames import Rays
 from hdrcore.geometry import Geometry, Grid
-from hdrcore.hardening.calibration import Linearised
+from hdrcore.hardening.calibration import linearised
 from hdrcore.hardening.response import Response
-from hdrcore.preprocess.survey import Survey
+from hdrcore.meshes.mesh import Mesh
+from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import voxelise
 from hdrcore.projection.siddon import project
-from hdrcore.reconstruction.fdk import fdk_stream
-from hdrcore.surface.extract import find_levels
-from hdrcore.surface.mesh import Mesh
+from hdrcore.surface.extract import find_gray_values
 from hdrcore.threads import Workers
 
 
-def missing_thickness(model: Mesh, seen: Survey, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
-    """Return how much less material than the model there is along `rays`, by a rough reconstruction of `seen`."""
-    grid, quiet = seen.geometry.default_grid(), Workers(workers.threads)
-    volume = fdk_stream(Linearised(seen.rays.stream, response, 1.0), seen.geometry, grid, "shepp-logan", quiet)
-    nominal, trusted = voxelise(model, grid, quiet), _in_every_view(seen.geometry, grid)
+class Rough(NamedTuple):
+    """Binned views from all round a scan, and the means to reconstruct them on their default grid."""
+
+    sample: Sample
+    reconstruct: Callable[[Rays], np.ndarray]
+
+    def shares(self, response: Response) -> np.ndarray:
+        """Return the share of material in each voxel, if `response` holds."""
+        return self.reconstruct(Rays(linearised(self.sample.rays.stream, response, 1.0), self.sample.geometry))
+
+
+def missing_thickness(model: Mesh, rough: Rough, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
+    """Return how much less material than the model there is along `rays`."""
+    grid, quiet, volume = rough.sample.geometry.default_grid(), Workers(workers.threads), rough.shares(response)
+    nominal, trusted = voxelise(model, grid, quiet), _in_every_view(rough.sample.geometry, grid)
     solid, air = (ndimage.minimum_filter(mask, 3) & trusted for mask in (nominal > 0.99, nominal < 0.01))
     if not solid.any():
         return np.zeros(rays.shape, np.float32)
@@ -38,16 +51,15 @@ def missing_thickness(model: Mesh, seen: Survey, response: Response, rays: Geome
     return project((nominal - share) * near, rays, grid, threads=workers.threads)
 
 
-def own_thickness(seen: Survey, rays: Geometry, workers: Workers) -> np.ndarray | None:
+def own_thickness(rough: Rough, rays: Geometry, workers: Workers) -> np.ndarray | None:
     """Return the thickness along `rays` of the material that nearly linear data show; None if it leaves the field.
 
     It is NaN for the rays that pass where FDK cannot be trusted.
     """
-    if np.quantile(seen.values[:, :, [0, -1]], 0.9) > 0.05 * seen.values.max():
+    if np.quantile(rough.sample.values[:, :, [0, -1]], 0.9) > 0.05 * rough.sample.values.max():
         return None
-    grid = seen.geometry.default_grid()
-    volume = fdk_stream(*seen.rays, grid, "shepp-logan", Workers(workers.threads))
-    air, material = find_levels(volume)
+    grid, volume = rough.sample.geometry.default_grid(), rough.reconstruct(rough.sample.rays)
+    air, material = find_gray_values(volume)
     share = np.clip(0.5 + 1.5 * ((volume - air) / (material - air) - 0.5), 0, 1)
     doubtful = np.abs(grid.coordinates()[0] - grid.centre[2]) > 0.35 * grid.shape[0] * grid.voxel
     thickness, doubt = (
@@ -56,16 +68,15 @@ def own_thickness(seen: Survey, rays: Geometry, workers: Workers) -> np.ndarray 
     return np.where(doubt > 0, np.nan, thickness)
 
 
-def drift(seen: Survey, response: Response, workers: Workers) -> float:
+def tube_drift(rough: Rough, response: Response) -> float:
     """Return the factor on a stored response at which the material reconstructs to its calibrated value.
 
-    Scatter and the tube's spectrum differ a little from the day of the calibration, which bends the thick end.
+    Points and the tube's spectrum differ a little from the day of the calibration, which bends the thick end.
     """
-    grid, factor = seen.geometry.default_grid(), 1.0
+    grid, factor = rough.sample.geometry.default_grid(), 1.0
     for _ in range(3):
-        stream = Linearised(seen.rays.stream, response.bent(factor), 1.0)
-        volume = fdk_stream(stream, seen.geometry, grid, "shepp-logan", Workers(workers.threads))
-        core = ndimage.minimum_filter(volume > 0.5, 7) & _in_every_view(seen.geometry, grid)
+        volume = rough.shares(response.bent(factor))
+        core = ndimage.minimum_filter(volume > 0.5, 7) & _in_every_view(rough.sample.geometry, grid)
         if np.count_nonzero(core) < 200:
             return 1.0
         factor = float(np.clip(factor * np.median(volume[core]) ** 0.55, 0.7, 1.4))

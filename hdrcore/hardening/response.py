@@ -8,9 +8,9 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 from hdrcore.errors import DataError
+from hdrcore.frames import spread
 from hdrcore.fusion.curve import Curve
 from hdrcore.preprocess.levels import MAD
-from hdrcore.stream import spread
 
 MODELS = ("monotone", "polynomial")
 
@@ -42,7 +42,7 @@ class Response:
         return replace(self, curve=Curve(self.curve.x, self.curve.y[0] + rise * (1 + (factor - 1) * rise / rise[-1])))
 
 
-class Scatter(NamedTuple):
+class Points(NamedTuple):
     """Some of the rays that a response was fitted to."""
 
     thickness: np.ndarray
@@ -51,7 +51,7 @@ class Scatter(NamedTuple):
 
 def fit_response(
     thickness: np.ndarray, values: np.ndarray, weights: np.ndarray, model: str = "monotone", flawed: bool = True
-) -> tuple[Response, Scatter]:
+) -> tuple[Response, Points]:
     """Fit `[view, row, column]` line integrals against thickness. With `flawed`, the part may lack material."""
     # Where the thickness changes fast, blur and the least error of position spoil a ray.
     doubt = steepness(thickness).ravel() / 2
@@ -64,27 +64,27 @@ def fit_response(
     guess = np.median(values[valid] / thickness[valid])
     usable_rays = np.flatnonzero(inside)[:: 1 + np.count_nonzero(inside) // 400_000]
     order = usable_rays[np.argsort(thickness[usable_rays])]
-    points = []
+    bins = []
     for group in np.split(order, np.searchsorted(thickness[order], edges[1:]))[:-1]:
         good = group[weights[group] > 0]
         if len(good) >= 8 and len(good) > 0.5 * len(group):
             good = good[doubt[good] <= 2 * np.quantile(doubt[good], 0.3) + 1e-9]
-            points.append((good, np.median(thickness[good]), len(good) / len(group), np.mean(weights[group] < 0)))
-    if len(points) < 2:
+            bins.append((good, np.median(thickness[good]), len(good) / len(group), np.mean(weights[group] < 0)))
+    if len(bins) < 2:
         raise DataError("the rays through the CAD model are of too few thicknesses to calibrate from")
 
     air = np.flatnonzero(~inside & (doubt == 0) & (weights > 0))
-    x = np.array([point[1] for point in points])
+    x = np.array([entry[1] for entry in bins])
     slopes, curve = np.full(len(x), guess), None
     for _ in range(2):
         y, errors, noise = np.array(
             [
                 _level(values[rays] - slope * (thickness[rays] - at), 1 / weights[rays], slope * doubt[rays], flawed)
-                for (rays, at, *_), slope in zip(points, slopes, strict=True)
+                for (rays, at, *_), slope in zip(bins, slopes, strict=True)
             ]
         ).T
         # Once noise carries rays across the limit, those that are left read too low.
-        errors = np.hypot(errors, noise * np.minimum(5 * np.array([point[3] for point in points]), 1))
+        errors = np.hypot(errors, noise * np.minimum(5 * np.array([entry[3] for entry in bins]), 1))
         known = (
             (x, y, errors)
             if len(air) < 50
@@ -103,7 +103,7 @@ def fit_response(
     r_squared = 1 - np.mean((values[used] - curve(thickness[used])) ** 2) / max(np.var(values[used]), 1e-30)
     shown = np.flatnonzero(inside & (weights != 0))
     shown = shown[spread(len(shown), 20_000)]
-    return Response(curve, usable, blind, r_squared=float(r_squared)), Scatter(thickness[shown], values[shown])
+    return Response(curve, usable, blind, r_squared=float(r_squared)), Points(thickness[shown], values[shown])
 
 
 def steepness(images: np.ndarray) -> np.ndarray:

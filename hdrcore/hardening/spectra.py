@@ -11,9 +11,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from hdrcore.fusion.curve import Curve, binned_medians
-from hdrcore.fusion.fused import Fused
+from hdrcore.fusion.stack import Stack
 from hdrcore.hardening.response import Response
-from hdrcore.simulate.materials import attenuation
+from hdrcore.physics.detector import response
+from hdrcore.physics.materials import attenuation
+from hdrcore.physics.spectra import bremsstrahlung, k_lines
 
 # The model's unknowns: a likely value, and the factor by which it may well be off.
 _UNKNOWNS = {
@@ -24,37 +26,32 @@ _UNKNOWNS = {
     "K lines": (1.0, 1.5),
     "density, as a share of the tables'": (1.0, 1.05),
 }
-_K_EDGE, _K_LINES = 69.5, {59.0: 0.78, 67.5: 0.22}  # keV, of tungsten, with each line's share
 
 
-def fit_spectra(fused: Fused, material: str, seen: Sequence[Response] = ()) -> tuple[list[Response], dict[str, float]]:
+def fit_spectra(stack: Stack, material: str, seen: Sequence[Response] = ()) -> tuple[list[Response], dict[str, float]]:
     """Return the response of each exposure, and the tube that was fitted. `seen` are rough responses to fit too."""
-    voltages = np.array([stream.exposure.kv for stream in fused.streams], float)
+    voltages = np.array([levels.exposure.kv for levels in stack.levels], float)
     kev = np.linspace(min(8, voltages.min() / 4), voltages.max(), 160)
     mu, *absorbers = (attenuation(name, kev) for name in (material, "Al", "Cu", "CsI", "W"))
-    samples = [stream.sampled() for stream in fused.streams]
+    samples = [levels.sampled() for levels in stack.levels]
     lowest, highest = np.array([np.quantile(values[weights > 0], [0.01, 0.9999]) for values, weights in samples]).T
     thickness = 1.5 * max(highest) / mu.min() * np.linspace(0, 1, 200) ** 2.5
     passed = np.exp(-np.outer(thickness, mu - mu.min()))
+    continuous, characteristic = (photons(voltages[:, None], kev) for photons in (bremsstrahlung, k_lines))
     likely, doubt = np.log(np.array(list(_UNKNOWNS.values()))).T
 
     def curves(x: np.ndarray) -> list[Curve]:
         al, cu, csi, anode, lines, density = np.exp(likely + doubt * np.clip(x[: len(likely)], -5, 5))
-        photons = np.maximum(voltages[:, None] - kev, 0) / kev * np.exp(-anode * absorbers[3])
-        strength = lines * 0.2 * _K_EDGE * np.maximum(voltages / _K_EDGE - 1, 0) ** 1.65 / (kev[1] - kev[0])
-        for energy, share in _K_LINES.items():
-            photons[:, np.abs(kev - energy).argmin()] += share * strength
-        signal = (
-            photons * kev * np.exp(-al * absorbers[0] - cu * absorbers[1]) * -np.expm1(-csi * absorbers[2]) + 1e-300
-        )
+        photons = continuous * np.exp(-anode * absorbers[3]) + lines * characteristic
+        signal = photons * np.exp(-al * absorbers[0] - cu * absorbers[1]) * response(kev, csi * absorbers[2]) + 1e-300
         return [Curve(thickness / density, mu.min() * thickness - np.log(passed @ row / row.sum())) for row in signal]
 
     relations = []
-    for link in fused.links:
+    for link in stack.links:
         _, bright, dim_variance, bright_variance = link.overlap
         _, y, variance = binned_medians(bright, bright, dim_variance + bright_variance, bins=16)
         relations.append((link.curve.inverse()(y), y, np.hypot(0.002, variance)))
-    unknown_air = [k for k, stream in enumerate(fused.streams) if stream.air_from == "overlap"]
+    unknown_air = [k for k, levels in enumerate(stack.levels) if levels.air_from == "overlap"]
 
     def shifts(x: np.ndarray) -> np.ndarray:
         shift = np.zeros(len(voltages))
@@ -67,10 +64,10 @@ def fit_spectra(fused: Fused, material: str, seen: Sequence[Response] = ()) -> t
             (model[k + 1](model[k].inverse()(dim - shift[k])) + shift[k + 1] - bright) / (2 * error)
             for k, (dim, bright, error) in enumerate(relations)
         ]
-        for k, response in enumerate(seen):
-            least = float(response.curve.inverse()(lowest[k]))
-            at = np.linspace(max(least, 0.05 * response.usable), response.usable, 16)
-            parts.append((model[k](at) + shift[k] - response.curve(at)) / 0.003 * (least < response.usable))
+        for k, rough in enumerate(seen):
+            least = float(rough.curve.inverse()(lowest[k]))
+            at = np.linspace(max(least, 0.05 * rough.usable), rough.usable, 16)
+            parts.append((model[k](at) + shift[k] - rough.curve(at)) / 0.003 * (least < rough.usable))
         return np.concatenate([*parts, x[: len(likely)]])
 
     starts = (np.r_[0, copper, np.zeros(len(likely) - 2 + len(unknown_air))] for copper in (0, 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.io.text import reason
-from hdrcore.surface.mesh import Mesh, area_vectors, shells_of
+from hdrcore.meshes.mesh import Mesh, area_vectors, shells_of
 
 UNITS = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1000.0, "inch": 25.4}
 SUFFIXES = (".stl", ".obj", ".ply")

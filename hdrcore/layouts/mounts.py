@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.errors import DataError, GeometryError
+from hdrcore.frames import Computed, Frame, Rays, Stream, cropped, spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.geometry.tables import on_table, segment, table_x
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.preprocess.axis import Axis, fit_axis
 from hdrcore.preprocess.levels import MAD
-from hdrcore.stream import Cropped, Frame, Rays, Stream, spread
 from hdrcore.threads import Workers
 
 
@@ -88,13 +88,13 @@ class Bench:
             if columns.stop - columns.start < 4:
                 raise GeometryError(f"mount {mount.name!r}: radius = {mount.radius:g} mm spans under four pixels")
             geometry = on_table(self.geometry, table_x(self.geometry, mount.axis_at)).cropped(columns=columns)
-            parts.append(Rays(Cropped(stream, columns=columns), geometry))
+            parts.append(Rays(cropped(stream, columns=columns), geometry))
         return parts
 
     def refine(self, mount: Mount, rays: Rays) -> tuple[Mount, Axis]:
         """Find a table's axis in its own projections. The returned tilt is what the geometry lacks."""
         facing = upright(rays.geometry)
-        axis = fit_axis(_Warped(rays, facing), facing, Workers())
+        axis = fit_axis(_warped(rays, facing), facing, Workers())
         if axis.offset is None:
             return mount, axis
         point = facing.centre[0] + axis.offset * facing.column_step[0]
@@ -103,16 +103,15 @@ class Bench:
         return mount._replace(axis_at=mount.axis_at + float(column / w - before / w_before) * self.pitch), axis
 
 
-class _Warped(Stream):
-    """Projections as another detector would have taken them; without weights."""
+def _warped(rays: Rays, onto: Geometry) -> Stream:
+    """Return projections as another detector would have taken them; without weights."""
+    maps = homographies(rays.geometry, onto)
 
-    def __init__(self, rays: Rays, onto: Geometry) -> None:
-        self._stream, self._homographies, self.shape = rays.stream, homographies(rays.geometry, onto), onto.shape
-
-    def read(self, view: int) -> Frame:
-        image = np.empty(self.shape[1:], np.float32)
-        warp_cubic(self._stream.read(view).values, self._homographies[view], image)
+    def read(view: int) -> Frame:
+        warp_cubic(rays.stream.read(view).values, maps[view], image := np.empty(onto.detector, np.float32))
         return Frame(image, np.ones_like(image))
+
+    return Computed(onto.shape, read)
 
 
 def swept(stream: Stream, workers: Workers) -> np.ndarray:

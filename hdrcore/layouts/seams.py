@@ -11,11 +11,11 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 from hdrcore.errors import DataError
+from hdrcore.frames import spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import apply, homographies
 from hdrcore.layouts.strips import Strip, between, common_angles, overlap
-from hdrcore.preprocess.levels import MAD, estimate_air
-from hdrcore.stream import spread
+from hdrcore.preprocess.levels import MAD, deviation_of, estimate_air
 from hdrcore.threads import Workers
 
 _SAMPLE_SIDE = 200  # pixels
@@ -24,8 +24,8 @@ _DISTANCE_DOUBT = 0.05  # How far the stated distance may well be off, as a shar
 _SHIFT_DOUBT = 0.5  # And each shift, in pixels.
 
 
-class Survey:
-    """Binned, lightly smoothed views of all strips at the same angles of the part; NaN where void."""
+class Overlaps:
+    """Binned, lightly smoothed views of all strips at the same angles of the part; NaN where invalid."""
 
     def __init__(self, strips: Sequence[Strip], workers: Workers) -> None:
         self.factor = math.ceil(max(strips[0].stream.shape[1], strips[0].stream.shape[2] / 2) / _SAMPLE_SIDE)
@@ -41,7 +41,7 @@ class Survey:
         self.sharp, self.smooth = zip(*workers.map(look, strips, "Sampling the strips"), strict=True)
 
     def rigs(self, strips: Sequence[Strip]) -> list[Geometry]:
-        """Return the strips' rigs at the survey's binning."""
+        """Return the strips' rigs at their binning."""
         return [strip.rig.binned(self.factor) for strip in strips]
 
     def points(self, left: Geometry, right: Geometry, margin: float) -> np.ndarray:
@@ -71,7 +71,7 @@ def _sampled(images: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.nd
 
 
 def _steps(pair: np.ndarray, slope: float = 1.0) -> np.ndarray:
-    """Return the differences across a seam, less their median; NaN where either side is void."""
+    """Return the differences across a seam, less their median; NaN where either side is invalid."""
     difference = (slope * pair[1] - pair[0]).ravel()
     known = np.isfinite(difference)
     return np.where(known, difference - (np.median(difference[known]) if known.any() else 0), np.nan)
@@ -83,7 +83,7 @@ def _slope(pair: np.ndarray, left: Strip, right: Strip) -> float:
     return float(a.std() / b.std()) if left.kv and right.kv and left.kv != right.kv and len(a) > 2 and b.std() else 1.0
 
 
-def refine(strips: Sequence[Strip], survey: Survey) -> tuple[list[Strip], float]:
+def refine(strips: Sequence[Strip], overlaps: Overlaps) -> tuple[list[Strip], float]:
     """Return the strips with the distance and shifts that match them best, and the mm added to the distance.
 
     A wrong distance and wrong shifts both slide the strips apart. What is common to all seams is put down
@@ -100,8 +100,10 @@ def refine(strips: Sequence[Strip], survey: Survey) -> tuple[list[Strip], float]
         return [strip.stretched(far * _DISTANCE_DOUBT * max(x[0], least), strip.shift + move) for strip, move in moves]
 
     def steps(x: np.ndarray, points: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
-        rigs = survey.rigs(changed(x))
-        pairs = [survey.pair(k, rigs, points[k] if points else survey.points(rigs[k], rigs[k + 1], 2)) for k in seams]
+        rigs = overlaps.rigs(changed(x))
+        pairs = [
+            overlaps.pair(k, rigs, points[k] if points else overlaps.points(rigs[k], rigs[k + 1], 2)) for k in seams
+        ]
         return [_steps(pair, _slope(pair, *strips[k : k + 2])) for k, pair in enumerate(pairs)]
 
     def size(step: np.ndarray) -> float:
@@ -109,12 +111,12 @@ def refine(strips: Sequence[Strip], survey: Survey) -> tuple[list[Strip], float]
         return float(known.mean()) + 1e-6 if len(known) >= _LEAST_PIXELS else np.nan
 
     def polished(x: np.ndarray) -> np.ndarray:
-        rigs = survey.rigs(changed(x))
-        points = [survey.points(rigs[k], rigs[k + 1], 3) for k in seams]
+        rigs = overlaps.rigs(changed(x))
+        points = [overlaps.points(rigs[k], rigs[k + 1], 3) for k in seams]
         scales = [np.nan_to_num(size(step), nan=1) * 1.25 for step in steps(x, points)]
         # Neighbouring samples share their noise, and their errors of interpolation even more.
-        worth = [min(0.3, math.sqrt(300 / (where.shape[1] * len(survey.sharp[0])))) for where in points]
-        nudges = np.diag([0.01, *[0.4 * survey.factor] * len(strips)])
+        worth = [min(0.3, math.sqrt(300 / (where.shape[1] * len(overlaps.sharp[0])))) for where in points]
+        nudges = np.diag([0.01, *[0.4 * overlaps.factor] * len(strips)])
 
         def residuals(x: np.ndarray) -> np.ndarray:
             misfits = (np.nan_to_num(step) / scale for step, scale in zip(steps(x, points), scales, strict=True))
@@ -149,6 +151,12 @@ class Seam(NamedTuple):
         """The RMS difference of the two sides."""
         return float(np.sqrt(np.nanmean((self.left - self.right) ** 2)))
 
+    @property
+    def closes(self) -> bool:
+        """Whether the misfit is within the noise, and a small part of what the strips show."""
+        shown = min(0.1 * np.nanmean(np.abs(self.left)), 0.5 * np.nanstd(self.left))
+        return bool(self.misfit <= shown + 4 * deviation_of(self.left) + 0.01)
+
 
 @dataclass(frozen=True)
 class Flux:
@@ -164,11 +172,11 @@ class Flux:
         return np.exp(self.offsets / self.scales)
 
 
-def calibrate_flux(strips: Sequence[Strip], survey: Survey) -> tuple[Flux, list[Seam]]:
+def calibrate_flux(strips: Sequence[Strip], overlaps: Overlaps) -> tuple[Flux, list[Seam]]:
     """Solve for the offsets of all strips together, and return them with the seams that they leave."""
-    rigs, count = survey.rigs(strips), len(strips)
-    points = [survey.points(*pair, 0.5) for pair in pairwise(rigs)]
-    pairs = [survey.pair(k, rigs, where, smooth=False) for k, where in enumerate(points)]
+    rigs, count = overlaps.rigs(strips), len(strips)
+    points = [overlaps.points(*pair, 0.5) for pair in pairwise(rigs)]
+    pairs = [overlaps.pair(k, rigs, where, smooth=False) for k, where in enumerate(points)]
     scales = np.cumprod([1, *(_slope(pair, *strips[k : k + 2]) for k, pair in enumerate(pairs))])
     scales /= scales[int(np.argmax([strip.kv or 0 for strip in strips]))]
     design, jumps = np.zeros((count, count)), np.zeros(count)
@@ -187,7 +195,7 @@ def calibrate_flux(strips: Sequence[Strip], survey: Survey) -> tuple[Flux, list[
     offsets = np.linalg.solve(design, jumps)
 
     # That leaves one level open. Flats fix it if they agree; else air is the least attenuation seen.
-    seen = np.concatenate([(s * v + o).ravel()[::3] for s, v, o in zip(scales, survey.sharp, offsets, strict=True)])
+    seen = np.concatenate([(s * v + o).ravel()[::3] for s, v, o in zip(scales, overlaps.sharp, offsets, strict=True)])
     air, origin = -np.log(estimate_air(np.exp(-seen[np.isfinite(seen)].astype(np.float64)))), "images"
     flats = offsets[[strip.air_known for strip in strips]]
     if len(flats):
@@ -199,5 +207,5 @@ def calibrate_flux(strips: Sequence[Strip], survey: Survey) -> tuple[Flux, list[
         pair * flux.scales[k : k + 2, None, None] + flux.offsets[k : k + 2, None, None] for k, pair in enumerate(pairs)
     ]
     return flux, [
-        Seam(left, right, where[0] * survey.factor) for (left, right), where in zip(sides, points, strict=True)
+        Seam(left, right, where[0] * overlaps.factor) for (left, right), where in zip(sides, points, strict=True)
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import InputError
+from hdrcore.frames import ArrayStream, Frame, Stream, cached
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.beams import orbit
 from hdrcore.geometry.checks import numbers
@@ -16,9 +17,8 @@ from hdrcore.geometry.detectors import apply, at_rest, facing_rig, homographies
 from hdrcore.jit.fuse import finish, reset
 from hdrcore.jit.stitch import add_strip
 from hdrcore.jit.warp import warp_cubic
-from hdrcore.layouts.seams import Flux, Survey, calibrate_flux, refine
+from hdrcore.layouts.seams import Flux, Overlaps, calibrate_flux, refine
 from hdrcore.layouts.strips import Strip, between, common_angles, in_order, overlap
-from hdrcore.stream import ArrayStream, Frame, Recent, Stream
 from hdrcore.threads import Progress, Workers
 
 
@@ -51,7 +51,7 @@ class Stitched(Stream):
             )
             homography = homographies(rig, composite.cropped(columns=slice(first, last)))[0]
             feather = (feather / flux.scales[k] ** 2).astype(np.float32)
-            self._parts.append((Recent(strip.stream), strip.neighbours(self.angles), homography, feather, first, last))
+            self._parts.append((cached(strip.stream), strip.neighbours(self.angles), homography, feather, first, last))
 
     def read(self, view: int) -> Frame:
         _, rows, columns = self.shape
@@ -118,8 +118,8 @@ def stitch(
         stream = ArrayStream(values, own.shape, None if weights is None else weights[k])
         made.append(Strip(f"strip {k + 1}", stream, at_rest(own[0]), own.angles, float(shift)))
     workers, made = Workers.of(threads, progress), in_order(made)
-    survey = Survey(made, workers)
+    overlaps = Overlaps(made, workers)
     if refine_geometry and len(made) > 1:
-        made, _ = refine(made, survey)
-    stitched = Stitched(made, calibrate_flux(made, survey)[0])
+        made, _ = refine(made, overlaps)
+    stitched = Stitched(made, calibrate_flux(made, overlaps)[0])
     return Composite(*stitched.load(workers, "Stitching"), stitched.geometry)

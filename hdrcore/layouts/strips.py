@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from hdrcore.errors import GeometryError
+from hdrcore.frames import Frame, Stream
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.geometry.detectors import at_rest, homographies
 from hdrcore.geometry.tables import moved_table
 from hdrcore.preprocess.binning import binned
-from hdrcore.stream import Frame, Stream
 
 _LEAST_OVERLAP = 4  # pixels
 _SAME_VIEW = 1e-3  # of a step
@@ -84,7 +84,7 @@ class Strip:
 
 
 def between(stream: Stream, before: float, after: float, share: float) -> Frame:
-    """Return a frame part of the way from one view to another. It is void where either is."""
+    """Return a frame part of the way from one view to another. It is invalid where either is."""
     if share in (0, 1):
         return stream.read(int(after if share else before))
     one, other, part = stream.read(int(before)), stream.read(int(after)), np.float32(share)

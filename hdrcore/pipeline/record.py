@@ -1,11 +1,14 @@
-"""What a run finds out along the way, for its report."""
+"""The report of a run, as it is gathered. No stage reads it back."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hdrcore._version import __version__
 from hdrcore.io.output import REPORT, write_report
@@ -23,10 +26,20 @@ class Record:
     timings: dict[str, float] = field(default_factory=dict)
     files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
 
-    def warn(self, message: str) -> None:
-        """Note something that the user should know, once."""
-        if message not in self.warnings:
-            self.warnings.append(message)
+    def warn(self, *messages: str) -> None:
+        """Note things that the user should know, each once."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
+
+    def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...]) -> None:
+        """Enter how many pixels of a stream were starved, and how many saturated or blind."""
+        starved, saturated = counts.sum(axis=0).tolist()
+        total, share = starved + saturated, (starved + saturated) / math.prod(shape)
+        self.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
+        if total:
+            self.warn(
+                f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
+                f"{starved} starved or truncated, {saturated} saturated or blind"
+            )
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

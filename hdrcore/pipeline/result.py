@@ -8,7 +8,7 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import read_volume
-from hdrcore.surface.mesh import Mesh
+from hdrcore.meshes.mesh import Mesh
 
 
 class Result:

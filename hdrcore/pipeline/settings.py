@@ -1,37 +1,58 @@
-"""What a user may choose for a reconstruction, checked before any work is done."""
+"""The arguments of `reconstruct`: the one source of their names, defaults and help. The command's help imports this,
+so it loads no heavy library.
+"""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
-from hdrcore.errors import InputError, check_choice
-from hdrcore.fusion.links import METHODS as FUSIONS
-from hdrcore.geometry import Grid
-from hdrcore.geometry.checks import sizes
-from hdrcore.hardening.response import MODELS
-from hdrcore.io.pyramid import zarr_module
-from hdrcore.io.volumes import NAMES
-from hdrcore.reconstruction.filtering import WINDOWS
-from hdrcore.reconstruction.iteration import Stopping
+from hdrcore.threads import Progress
 
-CORRECTIONS = ("bad_pixels", "rings", "flux_drift", "sense", "shifts", "tube_drift")
+Arguments = ParamSpec("Arguments")
+Out = TypeVar("Out")
 
-# The settings that only some methods take.
-_OWN = {
-    "fdk": {"filter", "preview"},
-    "art": {"iterations", "stop", "relaxation"},
-    "sart": {"iterations", "stop", "relaxation"},
-    "cgls": {"iterations", "stop"},
-    "bayes": {"iterations", "stop", "strength", "prior"},
-    "hull": {"iterations", "relaxation"},
-    "hull-voxel": {"strength"},
-}
+_MEANS = ("scan", "out", "calibration", "format", "overwrite", "threads", "memory", "scheduler", "client", "progress")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `reconstruct` that shape the result. None leaves a choice to the method or the data."""
+    """Reconstruct a scan into volume.tif, with a preview, plots of the fits, and a report.
 
+    Args:
+        scan: A scan file, a vendor's header, or the folder of either.
+        out: The folder for the results.
+        method: fdk, art, sart, cgls, bayes, hull or hull-voxel.
+        shape: NZ,NY,NX. By default, all that the detector sees.
+        voxel: In mm. By default, pixel / magnification.
+        centre: X,Y,Z of the volume, in mm. With --shape, a region of interest.
+        bin: Average so many pixels each way first.
+        preview: Only the middle slice, for a quick look.
+        fusion: How exposures are joined: curve, gray or log.
+        hardening: The curve that a CAD model calibrates: monotone, polynomial, or none to correct nothing.
+        calibration: A calibration.json to apply, in place of the scan's own.
+        filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
+        iterations: Run exactly so many. By default the method stops by itself.
+        stop: The rule by which it stops: residual, deviation or change.
+        relaxation: Of art (default 0.2), sart (1) and hull (0.9).
+        strength: For bayes and hull-voxel, a factor on the prior's weight.
+        prior: For bayes, what the CAD model serves as: none (default), support or mean.
+        find_mounts: Find several turntables in the images, though the scan file lists none.
+        skip: Corrections to leave out, such as rings,flux-drift; or all.
+        format: tiff, bigtiff, series, series16 or zarr.
+        threads: By default, all CPUs. On a cluster, for each task; by default 1.
+        memory: Such as 600MB or 4GB. By default, 70% of what the machine, cgroup or batch job allows.
+        scheduler: A Dask scheduler's address or file; or local, to start one on this machine.
+        overwrite: Replace earlier results.
+        client: A dask.distributed.Client, in place of scheduler.
+        progress: Called as progress(stage, done, total) in this thread. An exception from it cancels the work.
+    """
+
+    scan: str | PathLike[str]
+    out: str | PathLike[str] | None = None
+    _: KW_ONLY
     method: str = "fdk"
     shape: Sequence[int] | None = None
     voxel: float | None = None
@@ -40,6 +61,7 @@ class Settings:
     preview: bool = False
     fusion: str = "curve"
     hardening: str = "monotone"
+    calibration: str | PathLike[str] | None = None
     filter: str | None = None
     iterations: int | None = None
     stop: str | None = None
@@ -49,49 +71,46 @@ class Settings:
     find_mounts: bool = False
     skip: Sequence[str] = ()
     format: str = "tiff"
+    overwrite: bool = False
+    threads: int | None = None
+    memory: str | float | None = None
+    scheduler: str | None = None
+    client: Any = None
+    progress: Progress | None = None
 
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, _OWN)
-        check_choice("fusion method", self.fusion, FUSIONS)
-        check_choice("hardening curve", self.hardening, (*MODELS, "none"))
-        check_choice("filter", self.filter or "ramp", WINDOWS)
-        Grid(
-            (1, 1, 1) if self.shape is None else self.shape,
-            1 if self.voxel is None else self.voxel,
-            (0, 0, 0) if self.centre is None else self.centre,
-        )
-        check_choice("format", self.format, NAMES)
-        if self.format == "zarr":
-            zarr_module()
-        object.__setattr__(
-            self, "skip", tuple(n.replace("-", "_") for n in ([self.skip] if isinstance(self.skip, str) else self.skip))
-        )
-        for name in self.skip:
-            check_choice("correction", name, (*CORRECTIONS, "all"))
-        check_choice("prior", self.prior or "none", ("none", "support", "mean"))
-        if not (self.strength is None or 0 < self.strength < 1e6) or not (
-            self.relaxation is None or 0 < self.relaxation < 2
-        ):
-            raise InputError("strength must be positive, and relaxation between 0 and 2")
-        object.__setattr__(self, "bin", sizes("bin", self.bin)[0])
-        Stopping(self.iterations, self.stop or "residual")
-        for name in set().union(*_OWN.values()) - _OWN[self.method]:
-            if getattr(self, name) is not None and getattr(self, name) is not False:
-                takers = ", ".join(method for method, own in _OWN.items() if name in own)
-                raise InputError(f"{name} is a setting of {takers}, not of {self.method}")
+    def choices(self) -> dict[str, Any]:
+        """Return the settings that shape the volume, without those that only say where and by what means."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MEANS}
 
-    @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Settings":
-        """Pick the settings out of a function's arguments."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
-    def corrects(self, name: str) -> bool:
-        """Whether one of `CORRECTIONS` is to be made."""
-        return not {name, "all"} & set(self.skip)
+def taking(settings: Callable[Arguments, Settings]) -> Callable[[Callable[[Settings], Out]], Callable[Arguments, Out]]:
+    """Turn a function of settings into one that takes their fields as arguments, and has their help."""
 
-    def grid(self, default: Grid) -> Grid:
-        """Return the grid: `default`, with the shape and centre that were asked for."""
-        nz, ny, nx = default.shape if self.shape is None else self.shape
-        return Grid(
-            (1 if self.preview else nz, ny, nx), default.voxel, default.centre if self.centre is None else self.centre
-        )
+    def decorate(work: Callable[[Settings], Out]) -> Callable[Arguments, Out]:
+        def function(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Out:
+            return work(settings(*args, **kwargs))
+
+        signature = inspect.signature(settings).replace(return_annotation=work.__annotations__["return"])
+        function.__module__ = work.__module__
+        return _dressed(function, signature, f"{work.__doc__}\n\n{_ARGS}")
+
+    return decorate
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Give a function the settings as flags: `--out` is needed, and what cannot be typed is left out."""
+    flags = {
+        name: p for name, p in inspect.signature(Settings).parameters.items() if name not in ("client", "progress")
+    }
+    flags["out"] = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, annotation=Path)
+    flags["overwrite"] = flags.pop("overwrite")
+    return _dressed(function, inspect.Signature(list(flags.values())), Settings.__doc__)
+
+
+_ARGS = str(Settings.__doc__).partition("\n\n")[2]
+
+
+def _dressed(function: Any, signature: inspect.Signature, doc: str | None) -> Any:
+    function.__name__ = function.__qualname__ = "reconstruct"
+    function.__signature__, function.__doc__ = signature, doc
+    return function

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.optimize import OptimizeResult, least_squares
 
+from hdrcore.frames import ArrayStream, Stream, spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.jit.opposites import mismatch
-from hdrcore.stream import ArrayStream, Stream, spread
 from hdrcore.threads import Workers
 
 _SURVEY_PIXELS = 8_000_000

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hdrcore.stream import spread
+from hdrcore.frames import spread
 from hdrcore.threads import Workers
 
 _SAMPLE_PIXELS = 400_000
@@ -43,7 +43,7 @@ class Exposure:
         return views, rows, columns
 
 
-class Sample(NamedTuple):
+class RawSample(NamedTuple):
     """Some `rows` of some views: float32 `raw[view, row, column]`, and whether it was stored in integers."""
 
     raw: np.ndarray
@@ -55,11 +55,11 @@ class Sample(NamedTuple):
         return image[self.rows] if isinstance(image, np.ndarray) else image
 
 
-def take_sample(images: Images, workers: Workers) -> Sample:
+def sample_images(images: Images, workers: Workers) -> RawSample:
     """Read views from all round the scan. Scans of one shape are sampled at the same pixels."""
     count, rows, columns = images.shape
     views = spread(count, max(_SAMPLE_VIEWS, min(256, _SAMPLE_PIXELS // (rows * columns))))
     stride = min(math.ceil(len(views) * rows * columns / _SAMPLE_PIXELS), max(1, rows // 16))
     chosen = slice(stride // 2, None, stride)
     raw = np.array(workers.map(lambda view: np.array(images[view][chosen]), views))
-    return Sample(raw.astype(np.float32), chosen, raw.dtype.kind in "ui")
+    return RawSample(raw.astype(np.float32), chosen, raw.dtype.kind in "ui")

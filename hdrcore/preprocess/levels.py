@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from hdrcore.preprocess.exposure import Sample
+from hdrcore.preprocess.exposure import RawSample
 
 MAD = 1.4826
 """Takes a median absolute deviation to a standard deviation."""
@@ -33,7 +33,7 @@ def piled_up(raw: np.ndarray, level: float) -> bool:
     return bool(not len(beside) or count > 4 * np.median(beside[:8]))
 
 
-def find_saturation(sample: Sample, flat: np.ndarray | float | None, dimmest: bool) -> float:
+def find_saturation(sample: RawSample, flat: np.ndarray | float | None, dimmest: bool) -> float:
     """Return the raw level from which pixels are saturated, or infinity if none is.
 
     In images without noise, air is a plateau too. So the plateau of the dimmest exposure counts only with

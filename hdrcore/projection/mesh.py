@@ -10,7 +10,7 @@ from hdrcore.errors import GeometryError, InputError, check_type
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.checks import numbers
 from hdrcore.jit.raster import COVERAGE, INVERSE_LENGTHS, LENGTHS, rasterise
-from hdrcore.surface.mesh import Mesh
+from hdrcore.meshes.mesh import Mesh
 from hdrcore.threads import Progress, Workers, blocks
 
 _NO_SHADES = np.empty((0, 3, 0))

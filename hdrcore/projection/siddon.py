@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from hdrcore.errors import check_type
+from hdrcore.frames import as_volume, finite, shaped
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.views import checked_grid
 from hdrcore.jit import siddon
@@ -14,7 +14,6 @@ from hdrcore.jit.siddon_columns import PAD, adjoint_columns, forward_columns
 from hdrcore.jit.siddon_slice import adjoint_slice, copy_tiles, forward_slice
 from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
 from hdrcore.memory import require
-from hdrcore.stream import finite, shaped
 from hdrcore.threads import Progress, Workers, blocks
 
 Views = np.ndarray | slice
@@ -217,9 +216,3 @@ def projection_operator(geometry: Geometry, grid: Grid, *, threads: int | None =
         rmatvec=lambda y: backproject(y.reshape(geometry.shape), geometry, grid, threads=threads).ravel(),
         dtype=np.float32,
     )
-
-
-def as_volume(volume: ArrayLike, grid: Grid, what: str = "the volume") -> np.ndarray:
-    """Return a caller's volume as finite float32 of the grid's shape."""
-    check_type("grid", grid, Grid)
-    return finite(shaped(volume, grid.shape, what, "[z, y, x]", flat_axis=0), what)

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import InputError, check_choice
+from hdrcore.frames import ArrayStream
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.views import checked_grid
 from hdrcore.jit.art import relax
 from hdrcore.jit.siddon_slice import relax_slice
 from hdrcore.reconstruction.iteration import Bounds, Monitor, Problem, Stopping, spread_order, squared, subsets
-from hdrcore.stream import ArrayStream
 from hdrcore.threads import Progress, Workers, blocks
 
 _SUBSETS = 30

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import DataError, InputError
+from hdrcore.frames import as_volume, spread
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.preprocess.levels import deviation_of
-from hdrcore.projection.siddon import as_volume
 from hdrcore.reconstruction.algebraic import array_problem, sart_steps
 from hdrcore.reconstruction.iteration import Monitor, Problem, Stopping
 from hdrcore.reconstruction.posterior import Posterior
-from hdrcore.stream import spread
 from hdrcore.threads import Progress, Workers
 
 CAP = 100

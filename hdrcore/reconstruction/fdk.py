@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import GeometryError
+from hdrcore.frames import ArrayStream, Stream
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import at_rest, upright
 from hdrcore.geometry.views import checked_grid
@@ -16,7 +17,6 @@ from hdrcore.jit.simd import aligned_zeros
 from hdrcore.memory import require
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.filtering import ViewFilter, binning
-from hdrcore.stream import ArrayStream, Cropped, Rays, Stream
 from hdrcore.threads import Progress, Workers, blocks
 
 _BATCH_BYTES = 256 << 20
@@ -78,25 +78,23 @@ def fdk_stream(
 ) -> np.ndarray:
     """Reconstruct by FDK, reading each view once and holding only `room` bytes of them."""
     require(4 * math.prod(grid.shape), "the volume", "choose a smaller grid, or let `reconstruct` stream it to disk")
-    rays = narrowed(Rays(stream, geometry), grid)
-    view_filter = ViewFilter(rays.geometry, filter, grid)
+    rows = rows_used(geometry, grid)
+    view_filter = ViewFilter(geometry if rows == slice(None) else geometry.cropped(rows), filter, grid)
 
     def filtered(view: int) -> np.ndarray:
-        return view_filter(view, rays.stream.read(view).values)
+        return view_filter(view, stream.read(view).values[rows])
 
     return backproject_views(filtered, view_filter.geometry, grid, view_filter.radius, workers, room, path)
 
 
-def narrowed(rays: Rays, grid: Grid) -> Rays:
-    """Return the rays without the rows that a thin grid has no use for, unless the detector is tilted."""
-    if len(rays.geometry) < 2:
+def rows_used(geometry: Geometry, grid: Grid) -> slice:
+    """Return the rows to filter: not those that a thin grid has no use for, unless the detector is tilted."""
+    if len(geometry) < 2:
         raise GeometryError("FDK needs more than one view")
-    factor = binning(rays.geometry, grid)
-    rows = rows_needed(rays.geometry.binned(factor), grid)
-    rows = slice(rows.start * factor, rows.stop * factor)
-    if rows.stop - rows.start > 0.8 * rays.geometry.detector[0] or upright(rays.geometry) is not rays.geometry:
-        return rays
-    return Rays(Cropped(rays.stream, rows), rays.geometry.cropped(rows))
+    factor = binning(geometry, grid)
+    rows = rows_needed(geometry.binned(factor), grid)
+    many = (rows.stop - rows.start) * factor > 0.8 * geometry.detector[0]
+    return slice(None) if many or upright(geometry) is not geometry else slice(rows.start * factor, rows.stop * factor)
 
 
 def rows_needed(geometry: Geometry, grid: Grid, radius: float = math.inf) -> slice:

@@ -8,13 +8,13 @@ from scipy import ndimage
 
 from hdrcore.geometry import Grid
 from hdrcore.jit.nodes import gather
-from hdrcore.preprocess.survey import Survey
+from hdrcore.meshes.mesh import Mesh, area_vectors, incidence, unit
+from hdrcore.meshes.refine import refined
+from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import outline, path_lengths, voxelise, walls
 from hdrcore.reconstruction.iteration import squared
 from hdrcore.reconstruction.posterior import VOXEL_ERROR
 from hdrcore.surface.extract import extract_contours, extract_surface
-from hdrcore.surface.mesh import Mesh, area_vectors, incidence, unit
-from hdrcore.surface.refine import refined
 from hdrcore.threads import Workers, blocks
 
 BLURS = (4.0, 2.0, 1.0)
@@ -59,7 +59,7 @@ class Hull:
 
 def deform(
     hull: Hull,
-    seen: Survey,
+    seen: Sample,
     workers: Workers,
     note: Callable[[float], None],
     blurs: Sequence[float] = BLURS,
@@ -80,7 +80,7 @@ class _Stage:
     """Deformation at one degree of blur. Each node moves along the normal that it had at the start."""
 
     def __init__(
-        self, hull: Hull, seen: Survey, weights: np.ndarray, blur: float, pixel: float, workers: Workers
+        self, hull: Hull, seen: Sample, weights: np.ndarray, blur: float, pixel: float, workers: Workers
     ) -> None:
         self.hull, self.seen, self.weights, self.blur, self.workers = hull, seen, weights, blur, workers
         self.around, self.reach = incidence(hull.faces, len(hull.vertices)), blur * pixel

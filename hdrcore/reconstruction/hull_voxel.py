@@ -7,19 +7,19 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.errors import DataError
+from hdrcore.frames import Frame
 from hdrcore.fusion.curve import line
 from hdrcore.geometry import Grid
 from hdrcore.hardening.calibration import to_thickness
 from hdrcore.hardening.response import Response, fit_response, steepness
-from hdrcore.preprocess.survey import Survey
+from hdrcore.meshes.mesh import Mesh
+from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import path_lengths, voxelise
 from hdrcore.projection.siddon import Projector
 from hdrcore.reconstruction.bayes import first_guess
 from hdrcore.reconstruction.hull import Hull, deform
 from hdrcore.reconstruction.iteration import Problem
 from hdrcore.reconstruction.posterior import Posterior
-from hdrcore.stream import Frame
-from hdrcore.surface.mesh import Mesh
 from hdrcore.threads import Workers
 
 # Costs of a voxel, beside that of a voxel face of surface that the model lacks.
@@ -37,7 +37,7 @@ class BinaryFit:
     """A part's shape, fitted to line integrals. Without a `response`, the hardening is fitted along with it."""
 
     def __init__(
-        self, seen: Survey, grid: Grid, cad: Mesh | None, response: Response | None, strength: float, workers: Workers
+        self, seen: Sample, grid: Grid, cad: Mesh | None, response: Response | None, strength: float, workers: Workers
     ) -> None:
         self.seen, self.grid, self.cad, self.strength = seen, grid, cad, strength
         self.workers, self._quiet = workers, Workers(workers.threads)
@@ -65,7 +65,7 @@ class BinaryFit:
 
     def hull(self, start: Hull, **settings: object) -> Hull:
         """Return a hull deformed to fit."""
-        thickness = Survey(*self._thickness(self.seen, 1), self.seen.geometry)
+        thickness = Sample(*self._thickness(self.seen, 1), self.seen.geometry)
         count = len(self.residuals)
 
         def note(residual: float) -> None:
@@ -95,11 +95,11 @@ class BinaryFit:
     def _coarser(self, factor: int) -> Grid:
         return Grid([math.ceil(n / factor) for n in self.grid.shape], self.grid.voxel * factor, self.grid.centre)
 
-    def _binned(self, grid: Grid, values: np.ndarray | None = None) -> Survey:
+    def _binned(self, grid: Grid, values: np.ndarray | None = None) -> Sample:
         seen = self.seen if values is None else self.seen._replace(values=values)
         return seen.binned(max(1, int(grid.voxel / self.seen.geometry.default_grid().voxel + 0.2)), self._quiet)
 
-    def _thickness(self, seen: Survey, scale: float) -> Frame:
+    def _thickness(self, seen: Sample, scale: float) -> Frame:
         return to_thickness(Frame(seen.values, seen.weights), replace(self.response, blind=False), scale)
 
     def _update(self, grid: Grid, rounds: int) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdrcore.errors import DataError, InputError, check_choice
+from hdrcore.frames import Stream, as_volume
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.memory import require
-from hdrcore.projection.siddon import Projector, as_volume
-from hdrcore.stream import Stream
+from hdrcore.projection.siddon import Projector
 from hdrcore.threads import Workers
 
 Bounds = tuple[float | None, float | None] | None
@@ -73,7 +73,7 @@ class Problem:
         self.x = self.projector.zeros() if start is None else self.projector.pack(as_volume(start, grid, "start"))
 
     def trust(self) -> np.ndarray:
-        """Return each ray's weight beside the median one, up to 1. Void rays get 0."""
+        """Return each ray's weight beside the median one, up to 1. Invalid rays get 0."""
         sample = self.weights[self.weights > 0]
         if sample.min() == sample.max():
             return (self.weights > 0).astype(np.float32)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hdrcore.hardening.response import Response, Scatter
+from hdrcore.hardening.response import Points, Response
 from hdrcore.report.canvas import figure
 
 
@@ -20,14 +20,14 @@ def convergence_figure(path: Path, curves: Mapping[str, Sequence[float]], title:
             axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def calibration_figure(path: Path, responses: Sequence[Response], scatters: Sequence[Scatter]) -> None:
+def calibration_figure(path: Path, responses: Sequence[Response], points: Sequence[Points]) -> None:
     """Draw each response over the rays that it was fitted to, and their residuals."""
-    with figure(path, 12 if scatters else 7, 5) as drawn:
-        axes, *residuals = drawn.subplots(1, 2 if scatters else 1, squeeze=False)[0]
+    with figure(path, 12 if points else 7, 5) as drawn:
+        axes, *residuals = drawn.subplots(1, 2 if points else 1, squeeze=False)[0]
         for k, response in enumerate(responses):
             colour, at = f"C{k % 10}", np.linspace(0, response.usable, 200)
-            if scatters:
-                x, y = scatters[k]
+            if points:
+                x, y = points[k]
                 axes.plot(x, y, ",", color=colour, alpha=0.3)
                 within = x <= response.usable
                 residuals[0].plot(x[within], (y - response.curve(x))[within], ",", color=colour, alpha=0.5)

@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore.fusion.fused import Fused
+from hdrcore.frames import spread
+from hdrcore.fusion.joining import Fused
+from hdrcore.fusion.stack import Stack
 from hdrcore.report.canvas import figure, plain
-from hdrcore.stream import spread
 
 _POINTS = 6000
 
 
-def fusion_figure(path: Path, fused: Fused) -> None:
+def fusion_figure(path: Path, stack: Stack) -> None:
     """Draw each pair of neighbours against each other with its fit, and the fusion of one view."""
-    with figure(path, max(12, 3.6 * len(fused.links)), 8.5) as drawn:
+    with figure(path, max(12, 3.6 * len(stack.links)), 8.5) as drawn:
         above, below = drawn.subfigures(2, 1, height_ratios=[4, 4.5])
-        above.suptitle(f"Gray gain between neighbours, in counts above dark (method: {fused.method})")
-        for k, axes in enumerate(above.subplots(1, len(fused.links), squeeze=False)[0]):
-            _gray_gain(axes, fused, k)
-        _served(below, fused)
+        above.suptitle(f"Gray gain between neighbours, in counts above dark (method: {stack.method})")
+        for k, axes in enumerate(above.subplots(1, len(stack.links), squeeze=False)[0]):
+            _gray_gain(axes, stack, k)
+        _served(below, Fused(stack))
 
 
-def _gray_gain(axes: Any, fused: Fused, k: int) -> None:
-    dim, bright, link = fused.streams[k], fused.streams[k + 1], fused.links[k]
+def _gray_gain(axes: Any, stack: Stack, k: int) -> None:
+    dim, bright, link = stack.levels[k], stack.levels[k + 1], stack.links[k]
     some = spread(dim.sample.raw.size, _POINTS)
     x, y = ((s.sample.raw - s.sample.of(s.exposure.dark)).ravel()[some] for s in (dim, bright))
     axes.plot(x, y, ".", color="0.7", markersize=2, label="all pixels")
@@ -57,5 +58,5 @@ def _served(drawn: Any, fused: Fused) -> None:
     left.set(title="Fused", **labels)
     right.imshow(mixed, aspect=aspect, interpolation="nearest")
     right.set(title="Which exposure served most", **labels)
-    keys = [Patch(color=colour, label=plain(s.exposure.name)) for colour, s in zip(colours, fused.streams, strict=True)]
+    keys = [Patch(color=c, label=plain(s.exposure.name)) for c, s in zip(colours, fused.stack.levels, strict=True)]
     right.legend(handles=[*keys, Patch(color="red", label="none")], loc="center left", bbox_to_anchor=(1.02, 0.5))

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hdrcore.frames import Stream, spread
 from hdrcore.layouts.seams import Seam
 from hdrcore.report.canvas import figure, plain
-from hdrcore.stream import Stream, spread
 
 
 def plan_figure(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdrcore.jit.raster import NEAREST, rasterise
+from hdrcore.meshes.mesh import Mesh, area_vectors, incidence, unit
 from hdrcore.report.canvas import drawing, figure
-from hdrcore.surface.mesh import Mesh, area_vectors, incidence, unit
 
 METAL, CUT, UNSEEN = (0.72, 0.76, 0.82), (0.9, 0.45, 0.25), (0.6, 0.3, 0.7)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.meshes.mesh import Mesh, cavity
 from hdrcore.projection.mesh import path_lengths, voxelise
 from hdrcore.simulate.solids import BOX, CYLINDER, Material, Phantom, Solid
-from hdrcore.surface.mesh import Mesh, cavity
 from hdrcore.threads import Workers
 
 

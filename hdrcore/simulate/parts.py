@@ -35,26 +35,3 @@ def chiral(attenuation: float = 0.02) -> Phantom:
             Ellipsoid((-8, -6, 5), (10, 10, 8), 1.5 * attenuation),
         ]
     )
-
-
-_SHEPP_LOGAN = [  # step in attenuation, half-axes, centre, turn
-    (1.0, 0.69, 0.92, 0, 0, 0),
-    (-0.8, 0.6624, 0.874, 0, -0.0184, 0),
-    (-0.2, 0.11, 0.31, 0.22, 0, -18),
-    (-0.2, 0.16, 0.41, -0.22, 0, 18),
-    (0.1, 0.21, 0.25, 0, 0.35, 0),
-    (0.1, 0.046, 0.046, 0, 0.1, 0),
-    (0.1, 0.046, 0.046, 0, -0.1, 0),
-    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
-    (0.1, 0.023, 0.023, 0, -0.606, 0),
-    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
-]
-
-
-def shepp_logan(width: float) -> list[Phantom]:
-    """The ten ellipses of the high-contrast Shepp-Logan phantom, in a square of `width` mm. Their values add."""
-    half = width / 2
-    return [
-        Phantom([Cylinder((x * half, y * half, 0), (a * width, b * width, width), step, (0, 0, turn))])
-        for step, a, b, x, y, turn in _SHEPP_LOGAN
-    ]

@@ -8,9 +8,9 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry
 from hdrcore.jit.spectrum import transmit
-from hdrcore.simulate.materials import attenuation
+from hdrcore.physics.materials import attenuation
+from hdrcore.physics.spectra import Tube, energies
 from hdrcore.simulate.solids import Phantom
-from hdrcore.simulate.tube import Tube, energies
 from hdrcore.threads import Workers
 
 _FLAT_FRAMES = 32

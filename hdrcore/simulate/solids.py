@@ -11,7 +11,7 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.checks import lengths, numbers
 from hdrcore.jit.solids import BOX, CYLINDER, ELLIPSOID, trace_solids
-from hdrcore.simulate.materials import attenuation
+from hdrcore.physics.materials import attenuation
 from hdrcore.threads import Workers
 
 Material = str | float

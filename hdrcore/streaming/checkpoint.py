@@ -18,10 +18,13 @@ from hdrcore._version import __version__
 FORMAT = 1
 
 
-def fingerprint(inputs: Iterable[Path], *settings: Any) -> str:
-    """Return a digest of the input files' names, sizes and times, and of all else that shapes the result."""
+def fingerprint(inputs: Iterable[Path], settings: Any, fits: Any) -> str:
+    """Return a digest of the input files' names, sizes and times, of the settings, and of what was fitted."""
     files = [(path.name, (status := path.stat()).st_size, status.st_mtime_ns) for path in inputs]
-    return hashlib.sha256(json.dumps([__version__, files, settings], sort_keys=True, default=str).encode()).hexdigest()
+    # A fit's last digits depend on the CPU, and a run may be resumed on another.
+    rounded = json.loads(json.dumps(fits), parse_float=lambda number: f"{float(number):.3g}")
+    content = json.dumps([__version__, files, settings, rounded], sort_keys=True, default=str)
+    return hashlib.sha256(content.encode()).hexdigest()
 
 
 class Checkpoint:

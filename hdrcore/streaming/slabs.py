@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrcore.frames import Stream, count_invalid
 from hdrcore.geometry import Grid
 from hdrcore.memory import give_back, require
 from hdrcore.reconstruction.fdk import backproject_views, rows_needed
 from hdrcore.reconstruction.filtering import ViewFilter
-from hdrcore.stream import Stream, count_void
 from hdrcore.streaming.checkpoint import Checkpoint
 from hdrcore.threads import Workers
 
@@ -35,6 +35,7 @@ class Job:
     """
 
     stream: Stream
+    rows: slice
     view_filter: ViewFilter
     grid: Grid
     checkpoint: Checkpoint
@@ -42,19 +43,19 @@ class Job:
     view_bytes: int
 
     def filter_views(self, views: range, workers: Workers) -> None:
-        """Store some filtered views, and after them the counts of their void pixels."""
+        """Store some filtered views, and after them the counts of their invalid pixels."""
 
         def prepare(view: int) -> tuple[np.ndarray, np.ndarray]:
             frame = self.stream.read(view)
-            return np.ascontiguousarray(self.view_filter(view, frame.values)), count_void(frame)
+            return np.ascontiguousarray(self.view_filter(view, frame.values[self.rows])), count_invalid(frame)
 
-        voids = np.zeros(2, np.int64)
+        invalid = np.zeros(2, np.int64)
         threads = max(1, min(workers.threads, self.memory // self.view_bytes))
         with self.checkpoint.writing(self.checkpoint.path("views", views)) as file:
             for image, counts in Workers(threads).each(prepare, views):
                 file.write(image.data)
-                voids += counts
-            file.write(voids.tobytes())
+                invalid += counts
+            file.write(invalid.tobytes())
 
     def fill_slab(self, slices: range, workers: Workers) -> None:
         """Back-project one slab from the stored views, and store it."""
@@ -76,10 +77,10 @@ class Job:
             np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(slab))
             file.write(slab.data)
 
-    def void_counts(self) -> np.ndarray:
-        """Return the starved and the saturated pixels of all stored views."""
+    def invalid_counts(self) -> np.ndarray:
+        """Return the starved and the saturated pixels of each stored run of views."""
         paths = (self.checkpoint.path("views", run) for run in self.checkpoint.done("views"))
-        return np.sum([np.fromfile(path, np.int64, offset=path.stat().st_size - 16) for path in paths], axis=0)
+        return np.array([np.fromfile(path, np.int64, offset=path.stat().st_size - 16) for path in paths])
 
     def slab_depth(self, slots: int) -> int:
         """Return how many slices a slab has: all that fit, as long as each of `slots` workers gets some slabs."""

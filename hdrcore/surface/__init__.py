@@ -1,1 +1,1 @@
-"""Meshes: reading, extracting, placing and comparing them."""
+"""Surfaces of volumes: extracting them, and placing and comparing a CAD model."""

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from hdrcore.frames import spread
 from hdrcore.geometry import Grid
-from hdrcore.stream import spread
-from hdrcore.surface.mesh import Mesh, Pose, area_vectors, nudged, unit
+from hdrcore.meshes.mesh import Mesh, Pose, area_vectors, nudged, unit
 
 
 class Nearest:

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from hdrcore.errors import DataError
+from hdrcore.frames import as_volume
 from hdrcore.geometry import Grid
-from hdrcore.projection.siddon import as_volume
-from hdrcore.surface.mesh import Mesh
+from hdrcore.meshes.mesh import Mesh
 
 
-class Levels(NamedTuple):
+class GrayValues(NamedTuple):
     """The values of air and of material in a volume."""
 
     air: float
@@ -24,7 +24,7 @@ class Levels(NamedTuple):
         return (self.air + self.material) / 2
 
 
-def find_levels(volume: np.ndarray) -> Levels:
+def find_gray_values(volume: np.ndarray) -> GrayValues:
     """Return the medians of air and material, near the surface but clear of its blur."""
     from skimage.filters import threshold_otsu
 
@@ -43,7 +43,7 @@ def find_levels(volume: np.ndarray) -> Levels:
             side.append(
                 slab[next((shell for shell in (near & ~far, near) if shell.sum() > 0.05 * (mask & ~far).sum()), mask)]
             )
-    return Levels(*(float(np.median(np.concatenate(side))) for side in sides))
+    return GrayValues(*(float(np.median(np.concatenate(side))) for side in sides))
 
 
 def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = None) -> Mesh:
@@ -55,7 +55,7 @@ def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = Non
     from skimage.measure import marching_cubes
 
     values = as_volume(volume, grid)
-    threshold = find_levels(values).threshold if threshold is None else threshold
+    threshold = find_gray_values(values).threshold if threshold is None else threshold
     if not (values > threshold).any():
         raise DataError(f"no voxel lies above the threshold of {threshold:g}; the largest is {values.max():g}")
     field = np.pad(values, 1, mode="edge") - np.float32(threshold)

@@ -1,44 +1,24 @@
 """Rigid registration of a CAD model to projections."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from hdrcore.errors import DataError, check_type
+from hdrcore.errors import DataError
 from hdrcore.geometry import Geometry
+from hdrcore.meshes.mesh import Mesh, Pose, nudged, outward
 from hdrcore.preprocess.levels import MAD
-from hdrcore.preprocess.survey import Survey, survey
-from hdrcore.projection.mesh import path_lengths
-from hdrcore.stream import ArrayStream, Rays
-from hdrcore.surface.mesh import Mesh, Pose, nudged, outward
+from hdrcore.preprocess.sample import Sample
 from hdrcore.threads import Workers
+
+MeshProjector = Callable[[Mesh, Geometry, Workers], np.ndarray]
 
 _MISFITS = {"m": 1000.0, "inch": 25.4, "cm": 10.0, "um": 1e-3}
 
 
-def register(
-    mesh: Mesh,
-    projections: ArrayLike,
-    geometry: Geometry,
-    *,
-    weights: ArrayLike | None = None,
-    threads: int | None = None,
-) -> Pose:
-    """Find the pose in which a mesh of one material explains `[view, row, column]` line integrals best.
-
-    The mesh must start within about a tenth of its size, and ten degrees. Beam hardening does no harm. With
-    one detector row, only the motion within the slice is found. `pose(mesh)` is the placed mesh.
-    """
-    check_type("mesh", mesh, Mesh)
-    workers = Workers.of(threads)
-    return fit_pose(mesh, survey(Rays(ArrayStream(projections, geometry.shape, weights), geometry), workers), workers)[
-        0
-    ]
-
-
-def check_scale(mesh: Mesh, seen: Survey) -> None:
+def check_scale(mesh: Mesh, seen: Sample) -> None:
     """Refuse a model that is several times smaller or larger than the part, and guess at its unit."""
     shadow = (seen.values > 0.1 * np.quantile(seen.values, 0.999)).any(axis=1)
     if not shadow.any() or np.ptp(seen.values) == 0:
@@ -54,12 +34,12 @@ def check_scale(mesh: Mesh, seen: Survey) -> None:
         )
 
 
-def most_excess(mesh: Mesh, seen: Survey) -> float:
+def most_excess(mesh: Mesh, seen: Sample) -> float:
     """Return the mm by which a part may be over or under size all round, and still be taken for the model's."""
     return max(seen.geometry.default_grid().voxel, 0.005 * float(np.ptp(mesh.vertices[:, :2], axis=0).max()))
 
 
-def fit_pose(mesh: Mesh, seen: Survey, workers: Workers) -> tuple[Pose, Mesh, float]:
+def fit_pose(mesh: Mesh, seen: Sample, path_lengths: MeshProjector, workers: Workers) -> tuple[Pose, Mesh, float]:
     """Run Gauss-Newton steps on ever sharper images, with the hardening fitted anew at each.
 
     A real part is a little over or under size all round, which would bend a calibration. So that excess, in
@@ -99,7 +79,7 @@ def fit_pose(mesh: Mesh, seen: Survey, workers: Workers) -> tuple[Pose, Mesh, fl
     return changed(np.zeros(7))
 
 
-def _step(view: Survey, lengths: np.ndarray, changes: np.ndarray, sigma: float, edges: bool) -> np.ndarray:
+def _step(view: Sample, lengths: np.ndarray, changes: np.ndarray, sigma: float, edges: bool) -> np.ndarray:
     """Return the motion that best explains the residual, given the change in thickness for each freedom."""
     valid = view.weights > 0
     # Decays of several lengths span any hardening curve, and air's level.

@@ -3,7 +3,7 @@ import pytest
 from support import run, write_series
 
 from hdrcore import InputError
-from hdrcore.pipeline.scan import open_scan
+from hdrcore.pipeline.opening.scan import open_scan
 
 IMAGES = np.arange(12 * 6 * 8, dtype=np.uint16).reshape(12, 6, 8)
 

@@ -8,7 +8,7 @@ from support import PHANTOM, TURN, cone, rms
 
 from hdrcore import DataError, InputError, cone_beam, fuse
 from hdrcore.fusion.curve import stiffest_curve
-from hdrcore.fusion.stack import line_integrals
+from hdrcore.fusion.stack import fit_stack
 from hdrcore.preprocess.exposure import Exposure
 from hdrcore.simulate import Box, Detector, Phantom, Scanner, Tube, casting
 from hdrcore.threads import Workers
@@ -67,9 +67,7 @@ def test_the_papers_fits_recover_known_coefficients():
     low = Exposure("low", 3000 * np.exp(-p), flat=3000.0)
 
     def link(high, method):
-        return line_integrals(
-            [low, Exposure("high", np.minimum(high, 4095), saturation=4000)], method, Workers()
-        ).links[0]
+        return fit_stack([low, Exposure("high", np.minimum(high, 4095), saturation=4000)], method, Workers()).links[0]
 
     gray = link(2.5 * low.images + 40, "gray").figures
     assert (gray["slope"], gray["intercept"]) == pytest.approx((2.5, 40), rel=1e-3)

@@ -1,51 +1,26 @@
 import json
-from functools import cache
 
 import numpy as np
 import pytest
-import spekpy
 from scipy import ndimage
-from support import TURN, cone, run, through_pixels, write_scan
+from support import TURN, cone, hardened, run, through_pixels, write_scan
 
 import hdrcore
 from hdrcore import Pose
 from hdrcore.hardening.calibration import read_calibration
 from hdrcore.hardening.response import fit_response
 from hdrcore.io.meshes import write_mesh
+from hdrcore.meshes.mesh import joined
 from hdrcore.simulate import Box, Cylinder, Phantom
-from hdrcore.simulate.materials import attenuation
 from hdrcore.simulate.meshes import solid_mesh
-from hdrcore.surface.mesh import joined
 
 FAN = hdrcore.fan_beam(300, 450, 0.45, 256, np.arange(360))
 ROD = [Cylinder((2, 1, 0), (60, 60, 80), 1.0)]
 BORED = [*ROD, Cylinder((2, 20, 0), (14, 14, 70), None)]  # leaves a wall of 4 mm
 
 
-@cache
-def spectrum(kv, filters):
-    tube = spekpy.Spek(kvp=kv, th=12)
-    for material in filters:
-        tube.filter(*material)
-    kev, photons = tube.get_spectrum()
-    return kev, photons * kev * -np.expm1(-0.5 * attenuation("CsI", kev))
-
-
 def stack(folder, solids, part, filters=(("Al", 2), ("Cu", 0.1))):
-    """A noisy 12-bit voltage stack of aluminium, from SpekPy's spectra."""
-    lengths, table, random, exposures = (
-        through_pixels(Phantom(solids), FAN),
-        np.linspace(0, 61, 500),
-        np.random.default_rng(0),
-        [],
-    )
-    for kv in range(60, 101, 10):
-        kev, signal = spectrum(kv, filters)
-        passed = np.exp(-np.outer(table, attenuation("Al", kev))) @ signal * 3400 / spectrum(60, filters)[1].sum()
-        raw = random.poisson(10 * np.exp(np.interp(lengths, table, np.log(passed)))) / 10 + random.normal(
-            100, 2, FAN.shape
-        )
-        exposures.append({"images": np.minimum(np.rint(raw), 4095).astype(np.uint16), "kv": kv, "dark": 100})
+    exposures = hardened(through_pixels(Phantom(solids), FAN), range(60, 101, 10), filters)
     path = write_scan(folder, exposures, f"[part]\n{part}", pixel=0.45, angles={"step": 1})
     write_mesh(folder / "rod.stl", solid_mesh(ROD[0]).moved(shift=(-2, -1, 0)))
     return path

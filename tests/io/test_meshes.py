@@ -4,9 +4,9 @@ import trimesh
 
 from hdrcore import InputError, Mesh, read_mesh
 from hdrcore.io.meshes import read_and_mend, write_mesh
+from hdrcore.meshes.mesh import cavity, joined
 from hdrcore.simulate import Box, Ellipsoid
 from hdrcore.simulate.meshes import solid_mesh
-from hdrcore.surface.mesh import cavity, joined
 
 BALL, HOLE = solid_mesh(Ellipsoid((0, 0, 0), (20, 20, 20), 1.0)), solid_mesh(Box((1, 0, 0), (5, 5, 5), None))
 PART = joined(BALL, HOLE)

@@ -6,12 +6,12 @@ from scipy.ndimage import map_coordinates
 from support import TURN, cone
 
 from hdrcore import Grid
+from hdrcore.frames import ArrayStream
 from hdrcore.jit.backproject import PAD, add_tile, store_columns
 from hdrcore.jit.elementary import exp, log
 from hdrcore.jit.simd import available_paths
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.reconstruction.fdk import fdk_stream
-from hdrcore.stream import ArrayStream
 from hdrcore.threads import Workers
 
 pytestmark = pytest.mark.kernels

@@ -7,11 +7,11 @@ from support import cone
 
 import hdrcore
 from hdrcore import Grid, Mesh, fan_beam, parallel_beam, project_contours, project_mesh
+from hdrcore.meshes.mesh import joined
+from hdrcore.meshes.refine import refined
 from hdrcore.projection.mesh import voxelise
 from hdrcore.simulate import Box, Cylinder, Phantom
 from hdrcore.simulate.meshes import solid_mesh
-from hdrcore.surface.mesh import joined
-from hdrcore.surface.refine import refined
 from hdrcore.threads import Workers
 
 pytestmark = pytest.mark.kernels

@@ -7,8 +7,8 @@ from skimage.filters import threshold_otsu
 from support import rms
 
 import hdrcore
-from hdrcore.pipeline.scan import open_scan
-from hdrcore.stream import spread
+from hdrcore.frames import spread
+from hdrcore.pipeline.opening.scan import open_scan
 
 pytestmark = pytest.mark.real_data
 

@@ -3,12 +3,11 @@ import json
 import numpy as np
 import pytest
 import tifffile
-from support import PHANTOM, TURN, counts, interior_error, rms, run, through_pixels, write_scan
+from support import PHANTOM, TURN, counts, interior_error, rms, run, shepp_logan, through_pixels, write_scan
 
 import hdrcore
 from hdrcore.geometry.tables import segment, table_count, table_radius
 from hdrcore.geometry.views import turns
-from hdrcore.simulate.parts import shepp_logan
 
 
 def seen_at(geometry, angles, x):

@@ -10,9 +10,9 @@ from hdrcore import Mesh, bayes, fan_beam, fdk
 from hdrcore.demos import head
 from hdrcore.demos.case import Options, dice
 from hdrcore.io.meshes import write_mesh
+from hdrcore.meshes.mesh import area_vectors, joined
 from hdrcore.simulate import Box, Cylinder, Ellipsoid, Phantom
 from hdrcore.simulate.meshes import solid_mesh
-from hdrcore.surface.mesh import area_vectors, joined
 from hdrcore.threads import Workers
 
 FEW = fan_beam(100, 150, 0.6, 128, np.arange(0, 360, 8.0) + 3)

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from support import cone
 
 from hdrcore import Grid, InputError, cone_beam, parallel_beam
+from hdrcore.physics.materials import attenuation
 from hdrcore.simulate import Box, Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube
-from hdrcore.simulate.materials import attenuation
 
 
 @pytest.mark.kernels

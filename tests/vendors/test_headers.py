@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from support import EDITS, PHANTOM, TURN, cone, counts, damaged, interior_error, run, through_pixels
 
 import hdrcore
-from hdrcore.pipeline.scan import open_scan
+from hdrcore.pipeline.opening.scan import open_scan
 
 NIKON = """[XTekCT]
 Name=pièce 7

@@ -39,6 +39,11 @@ class Scan:
         """Rows and columns, after `rotate_images`."""
         return self.exposures[0].shape[1:]
 
+    @property
+    def is_multiscan(self) -> bool:
+        """Whether the table stood anywhere but on the central ray."""
+        return any(table.table_shift for table in self.file.exposure)
+
     def geometry(self, angles: np.ndarray, **changes: float) -> Geometry:
         """Return the geometry at some angles, with `changes` to the scan file's keys. "auto" counts as 0."""
         keys = {key: 0.0 if value == "auto" else value for key, value in dict(self.file.geometry).items()} | changes

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.geometry.checks import lengths
 from hdrcore.geometry.tables import segment, table_count, table_radius
 from hdrcore.io.output import staged
 from hdrcore.io.scanfile import BLANK, FORMAT, scan_text
+from hdrcore.report.layouts import plan_figure
 
 _AIR = 0.1  # The share of the beam that the outer strips keep for air.
 _FILL_IN = "# Fill in pixel, angles and images before use.\n"
@@ -109,7 +109,7 @@ def write_plan(plan: dict[str, Any], out: Path, overwrite: bool) -> None:
     with staged(out, ["plan.png", "scan.toml"], overwrite) as folder:
         (folder / "scan.toml").write_text(_FILL_IN + scan_text({"format": FORMAT, **tables}), encoding="utf-8")
         circles = [(row["x"], row.get("y", 0.0), radius) for row in plan["rows"]]
-        report.plan_figure(folder / "plan.png", near, far, plan["width"], circles)
+        plan_figure(folder / "plan.png", near, far, plan["width"], circles)
 
 
 def _distances(near: float, far: float) -> float:

@@ -1,20 +1,22 @@
 """What the stages pass to each other: line integrals and their weights, a view at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdrcore.errors import InputError
-from hdrcore.geometry import Geometry
+from hdrcore.errors import InputError, check_type
+from hdrcore.geometry import Geometry, Grid
 from hdrcore.threads import Workers
 
 
 class Frame(NamedTuple):
     """Line integrals and their inverse variances, as float32 arrays of one shape.
 
-    Only a pixel of positive weight is a measurement; the others are void. A negative weight says that the
+    Only a pixel of positive weight is a measurement; the others are invalid. A negative weight says that the
     true value is at least the one given. With a weight of zero the value is finite, but just a stand-in.
     """
 
@@ -73,32 +75,41 @@ class ArrayStream(Stream):
         return Frame(finite(values, f"view {view} of the projections"), weights)
 
 
-class Cropped(Stream):
-    """Some rows and columns of another stream."""
+class Computed(Stream):
+    """A stream whose views come from a function."""
 
-    def __init__(self, stream: Stream, rows: slice = slice(None), columns: slice = slice(None)) -> None:
-        self._stream, self._window = stream, (rows, columns)
-        self.shape = (stream.shape[0], len(range(stream.shape[1])[rows]), len(range(stream.shape[2])[columns]))
-
-    def read(self, view: int) -> Frame:
-        return Frame(*(np.ascontiguousarray(image[self._window]) for image in self._stream.read(view)))
-
-
-class Recent(Stream):
-    """Another stream, whose last few views are kept for a reader that asks for each of them twice."""
-
-    def __init__(self, stream: Stream) -> None:
-        self._stream, self.shape = stream, stream.shape
-        self._kept: dict[int, tuple[int, Frame]] = {}
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        return Recent, (self._stream,)
+    def __init__(self, shape: tuple[int, int, int], read: Callable[[int], Frame]) -> None:
+        self.shape, self._read = shape, read
 
     def read(self, view: int) -> Frame:
-        kept = self._kept.get(view % 4)
-        if kept is None or kept[0] != view:
-            kept = self._kept[view % 4] = view, self._stream.read(view)
-        return kept[1]
+        return self._read(view)
+
+
+def mapped(stream: Stream, change: Callable[[int, Frame], Frame]) -> Stream:
+    """Return a stream with `change(view, frame)` made to each view."""
+    return Computed(stream.shape, lambda view: change(view, stream.read(view)))
+
+
+def cropped(stream: Stream, rows: slice = slice(None), columns: slice = slice(None)) -> Stream:
+    """Return some rows and columns of a stream."""
+    shape = (stream.shape[0], len(range(stream.shape[1])[rows]), len(range(stream.shape[2])[columns]))
+    return Computed(shape, lambda view: Frame(*(np.ascontiguousarray(x[rows, columns]) for x in stream.read(view))))
+
+
+def cached(stream: Stream, count: int = 4) -> Stream:
+    """Return a stream whose last few views are kept, for readers that ask for them again."""
+    return Computed(stream.shape, lru_cache(count)(stream.read))
+
+
+def tallied(stream: Stream) -> tuple[Stream, np.ndarray]:
+    """Return a stream, and an array in which it enters `count_invalid` for each view that is read."""
+    counts = np.zeros((stream.shape[0], 2), np.int64)
+
+    def count(view: int, frame: Frame) -> Frame:
+        counts[view] = count_invalid(frame)
+        return frame
+
+    return mapped(stream, count), counts
 
 
 def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:
@@ -122,7 +133,13 @@ def finite(array: np.ndarray, what: str) -> np.ndarray:
     return array
 
 
-def count_void(frame: Frame) -> np.ndarray:
+def as_volume(volume: ArrayLike, grid: Grid, what: str = "the volume") -> np.ndarray:
+    """Return a caller's volume as finite float32 of the grid's shape."""
+    check_type("grid", grid, Grid)
+    return finite(shaped(volume, grid.shape, what, "[z, y, x]", flat_axis=0), what)
+
+
+def count_invalid(frame: Frame) -> np.ndarray:
     """Return how many pixels are lower bounds, and how many have no weight."""
     return np.array([np.count_nonzero(frame.weights < 0), np.count_nonzero(frame.weights == 0)], np.int64)
 

@@ -1,4 +1,4 @@
-"""Flat and dark correction: streams of line integrals from one exposure."""
+"""Flat and dark correction: the levels that turn one exposure into line integrals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 
 from hdrcore.errors import DataError
+from hdrcore.frames import Computed, Frame, Stream
 from hdrcore.jit.correct import bridge, correct
-from hdrcore.preprocess.defects import Drift
-from hdrcore.preprocess.exposure import Exposure, Sample
+from hdrcore.preprocess.exposure import Exposure, RawSample
+from hdrcore.preprocess.flux import Drift
 from hdrcore.preprocess.levels import Noise, deviation_of, estimate_air, find_saturation, fit_noise, piled_up
-from hdrcore.stream import Frame, Stream
 
 _FADE = 0.2  # The share of the range, under saturation, over which a brighter exposure hands over.
 _SAFE_FLAT = 0.88  # Above this share of the saturation, a brighter exposure's flat may be striped.
 
 
 @dataclass(frozen=True)
-class Counts(Stream):
-    """Raw counts as line integrals, ln(air * gain / (raw - dark)).
+class Levels:
+    """What turns an exposure's raw counts into line integrals, ln(air * gain / (raw - dark)).
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Counts(Stream):
     """
 
     exposure: Exposure
-    sample: Sample
+    sample: RawSample
     gain: np.ndarray | float
     air: float
     air_from: str | None
@@ -52,7 +52,7 @@ class Counts(Stream):
     def fit(
         cls,
         exposure: Exposure,
-        sample: Sample,
+        sample: RawSample,
         dimmest: bool = True,
         brightest: bool = True,
         gain: np.ndarray | float = 1.0,
@@ -80,7 +80,7 @@ class Counts(Stream):
         return replace(self, floor=floor, noise=noise)
 
     def with_air(self) -> Self:
-        """Return the stream with its open-beam level estimated from the images, unless that is known."""
+        """Return the levels with the open beam estimated from the images, unless that is known."""
         if self.air_from:
             return self
         signal = self.signal()
@@ -105,11 +105,8 @@ class Counts(Stream):
         values, weights = map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True))
         return Frame(values - np.reshape(self.sample_drift, (-1, 1, 1)).astype(np.float32), weights)
 
-    @property
-    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
-        return self.exposure.shape
-
-    def read(self, view: int) -> Frame:
+    def normalize(self, view: int) -> Frame:
+        """Return one view as line integrals."""
         raw = self.exposure.images[view]
         frame = self._correct(raw, *self.images)
         if self.drift:
@@ -142,12 +139,12 @@ class Counts(Stream):
     @cached_property
     def images(self) -> tuple[np.ndarray, np.ndarray]:
         """The dark and the open beam, for every pixel."""
-        dark = np.full(self.shape[1:], self.exposure.dark, np.float32)
-        air = np.full(self.shape[1:], self.air * self.gain * np.isfinite(dark), np.float32)
+        dark = np.full(self.exposure.shape[1:], self.exposure.dark, np.float32)
+        air = np.full(self.exposure.shape[1:], self.air * self.gain * np.isfinite(dark), np.float32)
         return np.nan_to_num(dark), air
 
     @cached_property
-    def levels(self) -> np.ndarray:
+    def packed(self) -> np.ndarray:
         """The levels, as the kernel takes them."""
         saturation = min(self.saturation, 1e30)
         fade = _FADE * saturation if self.fades else 1e-9 * saturation
@@ -157,7 +154,7 @@ class Counts(Stream):
     def _correct(self, raw: np.ndarray, dark: np.ndarray, air: np.ndarray) -> Frame:
         frame = Frame(np.empty(raw.shape, np.float32), np.empty(raw.shape, np.float32))
         if correct(
-            stacked([raw]).ravel(), dark.ravel(), air.ravel(), self.levels, frame.values.ravel(), frame.weights.ravel()
+            stacked([raw]).ravel(), dark.ravel(), air.ravel(), self.packed, frame.values.ravel(), frame.weights.ravel()
         ):
             bridge(frame.values)
         return frame
@@ -169,7 +166,7 @@ def stacked(images: Sequence[np.ndarray]) -> np.ndarray:
     return np.array(images, kind, order="C")
 
 
-def _clipped(flat: np.ndarray | float, saturation: float, sample: Sample, dimmest: bool) -> bool:
+def _clipped(flat: np.ndarray | float, saturation: float, sample: RawSample, dimmest: bool) -> bool:
     """Whether a flat is itself saturated. A number far above the saturation is a user's true level."""
     if np.ndim(flat) == 0:
         return bool(not dimmest and _SAFE_FLAT * saturation <= flat <= 1.03 * np.nanmax(sample.raw))
@@ -187,36 +184,44 @@ def _clipped(flat: np.ndarray | float, saturation: float, sample: Sample, dimmes
     return bool(np.median(flat) <= 1.05 * top and np.quantile(flat, 0.99) >= _SAFE_FLAT * saturation)
 
 
-class LineIntegrals(Stream):
-    """Images that hold line integrals already. NaN is void; infinity and `max_line_integral` are bounds."""
+@dataclass(frozen=True)
+class Given:
+    """A lone exposure that holds line integrals. NaN is invalid; infinity and `max_line_integral` are bounds."""
 
-    def __init__(self, exposure: Exposure, sample: Sample) -> None:
-        self.exposure, self.sample, self.shape = exposure, sample, exposure.shape
+    exposure: Exposure
+    highest: float
+    deviation: float
+
+    @classmethod
+    def fit(cls, exposure: Exposure, sample: RawSample) -> Self:
+        """Find the highest value, and the noise."""
         known = np.isfinite(sample.raw)
         if not known.any():
             raise DataError(f"{exposure.name}: the images hold no finite value")
-        self._highest = float(sample.raw[known].max())
-        self.deviation = deviation_of(np.where(sample.raw < (exposure.max_line_integral or np.inf), sample.raw, np.nan))
-
-    def read(self, view: int) -> Frame:
-        given = self.exposure.weights
-        return self._clean(self.exposure.images[view], None if given is None else given[view])
+        measured = np.where(sample.raw < (exposure.max_line_integral or np.inf), sample.raw, np.nan)
+        return cls(exposure, float(sample.raw[known].max()), deviation_of(measured))
 
     def describe(self) -> dict[str, Any]:
         """Return the levels, for the report."""
         return {"name": self.exposure.name, "noise": self.deviation}
 
-    def _clean(self, image: np.ndarray, given: np.ndarray | None) -> Frame:
-        values = np.array(image, np.float32, order="C")
-        weights = np.full(values.shape, self.deviation**-2 if given is None else given, np.float32)
+    def normalize(self, view: int) -> Frame:
+        """Return one view, with its weights."""
+        values, given = np.array(self.exposure.images[view], np.float32, order="C"), self.exposure.weights
+        weights = np.full(values.shape, self.deviation**-2 if given is None else given[view], np.float32)
         most = self.exposure.max_line_integral
         beyond = values >= (most or np.inf)
-        values[beyond], weights[beyond] = most or self._highest, -np.abs(weights[beyond])
+        values[beyond], weights[beyond] = most or self.highest, -np.abs(weights[beyond])
         blind = ~(np.isfinite(values) & np.isfinite(weights))
         if blind.any():
             values[blind], weights[blind] = np.nan, 0
             bridge(values)
         return Frame(values, weights)
+
+
+def normalized(levels: Levels | Given) -> Stream:
+    """Return the line integrals of one exposure."""
+    return Computed(levels.exposure.shape, levels.normalize)
 
 
 class Transmission:

@@ -1,28 +1,29 @@
 """From the rays of one part to its result."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
-from hdrcore import report
 from hdrcore.errors import InputError
+from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import NAMES, Planes, write_volume
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import require
-from hdrcore.pipeline.analytic import by_fdk
-from hdrcore.pipeline.doubts import doubt_grid, doubt_values
-from hdrcore.pipeline.methods import by_iteration
-from hdrcore.pipeline.part import Part, calibrated, linearised, placed
-from hdrcore.pipeline.prepare import Tally
+from hdrcore.pipeline.checks import check_air, check_grid
+from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.pipeline.fitting.streams import Held, build_rays
+from hdrcore.pipeline.fitting.summary import record_table
+from hdrcore.pipeline.methods.analytic import by_fdk
+from hdrcore.pipeline.methods.iterative import by_iteration
+from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
+from hdrcore.pipeline.methods.shapes import by_shape
+from hdrcore.pipeline.opening.arguments import chosen_grid
 from hdrcore.pipeline.record import Record
-from hdrcore.pipeline.resources import OVERHEAD, Resources
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import Settings
-from hdrcore.pipeline.shapes import by_shape
-from hdrcore.preprocess.survey import survey
+from hdrcore.preprocess.sample import take_sample
 from hdrcore.reconstruction.iteration import memory_needed
-from hdrcore.stream import Rays
+from hdrcore.report.slices import preview
 
 MOST_SIDE, MOST_VOXELS = 65_536, 1 << 42
 
@@ -48,52 +49,52 @@ def check_fits(geometry: Geometry, grid: Grid, settings: Settings, resources: Re
         )
 
 
-def run_single(
-    rays: Rays, default: Grid, part: Part, settings: Settings, resources: Resources, record: Record
+def run_table(
+    found: Description, table: Table, settings: Settings, resources: Resources, record: Record, held: Held | None = None
 ) -> Result:
-    """Linearise, reconstruct, and write."""
-    grid, workers = settings.grid(default), resources.workers
+    """Reconstruct one table's part, and write it."""
+    rays, workers = build_rays(found, table, held), resources.workers
+    grid = rays.geometry.default_grid(settings.voxel)
+    if table.segment:
+        side = max(1, round(2 * table.segment.mount.radius / grid.voxel))
+        grid = Grid((grid.shape[0], side, side), grid.voxel, grid.centre)
+    grid, surface, unseen = chosen_grid(settings, grid), None, None
     check_fits(rays.geometry, grid, settings, resources)
-    with record.timed("fit"):
-        seen = survey(rays, workers, views=5)
-        doubt_values(seen, record)
-        doubt_grid(seen, grid, settings.method, record)
-        part = placed(part, rays, workers, record)
-        part = (
-            replace(part, calibration=None)
-            if settings.hardening == "none"
-            else calibrated(part, rays, settings, workers, record)
-        )
-    rays, surface, unseen = linearised(part, rays), None, None
+    sample = take_sample(rays, workers, views=5)
+    check_air(sample, record)
+    check_grid(sample, grid, settings.method, record)
+    record_table(found, table, record)
     record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
     record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "memory": resources.memory}
     record.settings |= {"format": settings.format, "vector_path": available_paths()[0]}
+    level = table.hardening.calibration.attenuation if table.hardening else None
     volume: Planes
     with record.timed("reconstruct"):
         if settings.method == "fdk":
             volume = by_fdk(rays, grid, settings, resources, record)
         else:
-            counted = Rays(stream := Tally(rays.stream), rays.geometry)
+            stream, invalid = tallied(rays.stream)
+            counted = Rays(stream, rays.geometry)
             if settings.method in ("hull", "hull-voxel"):
-                volume, surface, unseen = by_shape(counted, grid, part, settings, workers, record)
+                volume, surface, unseen, level = by_shape(counted, grid, table, found.part, settings, workers, record)
             else:
-                volume = by_iteration(counted, grid, part, settings, workers, record)
-            stream.enter(record)
+                volume = by_iteration(counted, grid, table, level or found.part.attenuation, settings, workers, record)
+            record.count_invalid(invalid, stream.shape)
     record.files[NAMES[settings.format]] = partial(
         write_volume, volume=volume, grid=grid, kind=settings.format, room=resources.room
     )
-    record.files.setdefault("preview.png", partial(report.preview, volume=volume, grid=grid))
-    return Result(
-        record.report(resources.folder, values=_meaning(record)), (volume, grid, rays.geometry), None, surface, unseen
-    )
+    record.files.setdefault("preview.png", partial(preview, volume=volume, grid=grid))
+    written = record.report(resources.folder, values=_meaning(found, level))
+    return Result(written, (volume, grid, rays.geometry), None, surface, unseen)
 
 
-def _meaning(record: Record) -> str:
+def _meaning(found: Description, solid: float | None) -> str:
     """Return what the volume's values mean."""
-    if hardening := record.fits.get("hardening"):
+    if solid:
         return (
-            f"1/mm, free of beam hardening: solid material is {hardening['attenuation']:.5g} and air is 0, so a value "
+            f"1/mm, free of beam hardening: solid material is {solid:.5g} and air is 0, so a value "
             "over that is the share of material in a voxel. Other materials are not to scale."
         )
-    scale = record.fits.get("fusion", {}).get("scale", "the scan")
+    stack = found.positions[0].stack
+    scale = stack.levels[stack.top].exposure.name if stack.links and not found.stitching else "the scan"
     return f"Linear attenuation in 1/mm, for the spectrum of {scale}. Beam hardening is not corrected."

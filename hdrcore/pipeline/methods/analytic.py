@@ -5,20 +5,17 @@ import shutil
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from hdrcore.errors import OutputError
+from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Grid
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.io.volumes import Planes
 from hdrcore.memory import require, spelt
-from hdrcore.pipeline.prepare import Tally, note_voids
+from hdrcore.pipeline.methods.resources import OVERHEAD, Resources, room_in
 from hdrcore.pipeline.record import Record
-from hdrcore.pipeline.resources import OVERHEAD, Resources, room_in
 from hdrcore.pipeline.settings import Settings
-from hdrcore.reconstruction.fdk import fdk_stream, narrowed
+from hdrcore.reconstruction.fdk import fdk_stream, rows_used
 from hdrcore.reconstruction.filtering import ViewFilter
-from hdrcore.stream import Rays
 from hdrcore.streaming.checkpoint import Checkpoint, Slabs
 from hdrcore.streaming.slabs import Job
 from hdrcore.threads import Workers
@@ -42,12 +39,12 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     spare = resources.room - 4 * voxels - resources.workers.threads * view_bytes
     least = 4 * min(views, 32) * (rows + 64) * (columns + 64)
     if resources.work and (resources.cluster or spare < least or voxels * views > _LONG):
-        return _in_slabs(narrowed(rays, grid), grid, name, view_bytes, resources, record)
+        return _in_slabs(rays, grid, name, view_bytes, resources, record)
     way_out = "the program takes the rest of the budget, so give an output folder, to which it can stream"
     require(resources.room - spare + least, "FDK in memory", way_out, resources.room)
-    stream = Tally(rays.stream)
+    stream, invalid = tallied(rays.stream)
     volume = fdk_stream(stream, rays.geometry, grid, name, resources.workers, room=spare)
-    stream.enter(record)
+    record.count_invalid(invalid, stream.shape)
     return volume
 
 
@@ -68,10 +65,12 @@ def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Res
         record.warn(
             f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: the program itself takes {spelt(OVERHEAD)}"
         )
-    job = Job(rays.stream, ViewFilter(rays.geometry, name, grid), grid, checkpoint, memory, view_bytes)
+    rows = rows_used(rays.geometry, grid)
+    geometry = rays.geometry if rows == slice(None) else rays.geometry.cropped(rows)
+    job = Job(rays.stream, rows, ViewFilter(geometry, name, grid), grid, checkpoint, memory, view_bytes)
     depth = job.slab_depth(slots)
     if checkpoint.claim(resources.digest):
-        record.warn("the inputs or settings have changed since the interrupted run, so it was started anew")
+        record.warn("the inputs, settings or fits have changed since the interrupted run, so it was started anew")
     kept, slabs = len(checkpoint.done("slab")), checkpoint.missing("slab", grid.shape[0], depth)
     views = checkpoint.missing("views", len(rays.geometry), _VIEWS_A_TASK)
     plane, view = 4 * math.prod(grid.shape[1:]), 4 * math.prod(job.view_filter.geometry.detector)
@@ -90,6 +89,6 @@ def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Res
                 cluster.map(task, runs, workers, stage)
             else:
                 Workers(1, workers.progress).map(partial(task, workers=Workers(workers.threads)), runs, stage)
-    note_voids(job.void_counts(), np.prod(rays.stream.shape, dtype=float), record)
+    record.count_invalid(job.invalid_counts(), rays.stream.shape)
     record.settings["slabs"] = {"depth": depth, "computed": len(slabs), "resumed": kept}
     return Slabs(checkpoint, grid.shape)

@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from hdrcore import report
 from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
 from hdrcore.io.meshes import read_and_mend, write_mesh
 from hdrcore.io.output import REPORT, staged
 from hdrcore.io.volumes import NAMES, find_volume, read_volume
 from hdrcore.memory import require
+from hdrcore.meshes.mesh import Mesh, Pose, shells_of
+from hdrcore.pipeline.opening.scan import naming
 from hdrcore.pipeline.record import Record
-from hdrcore.pipeline.scan import naming
 from hdrcore.projection.mesh import voxelise
-from hdrcore.report.surfaces import CUT, METAL, UNSEEN, deviation_colours
+from hdrcore.report.surfaces import CUT, METAL, UNSEEN, deviation_colours, deviation_figure, surface_figure
 from hdrcore.surface.compare import Nearest, align, find_voids, measured, statistics
-from hdrcore.surface.extract import Levels, extract_surface, find_levels
-from hdrcore.surface.mesh import Mesh, Pose, shells_of
+from hdrcore.surface.extract import GrayValues, extract_surface, find_gray_values
 from hdrcore.threads import Workers
 
 _VOID_COLUMNS = ("x", "y", "z", "diameter", "volume", "closed")
@@ -58,7 +57,7 @@ def measure(
         figures = record.fits["deviation"] = statistics(deviations)
         limit = max(1.5 * figures.get("95% within", 0), grid.voxel)
         record.files["deviation.png"] = partial(
-            report.deviation_figure, surface=surface, deviations=deviations, limit=limit, figures=figures
+            deviation_figure, surface=surface, deviations=deviations, limit=limit, figures=figures
         )
         record.files["deviation.ply"] = lambda path: write_mesh(
             path, surface, (255 * deviation_colours(deviations, limit)).astype(np.uint8)
@@ -82,10 +81,10 @@ def measure_file(
         out, ["surface.stl", "surface.png", "voids.csv", name], overwrite, [path, *([cad] if cad else [])]
     ) as folder:
         with naming(path), record.timed("measure"):
-            levels = find_levels(volume)
+            levels = find_gray_values(volume)
             if threshold is not None:
                 half = (levels.material - levels.air) / 2
-                levels = Levels(threshold - half, threshold + half)
+                levels = GrayValues(threshold - half, threshold + half)
             surface = extract_surface(volume, grid, levels.threshold)
             model = None
             if cad is not None:
@@ -151,4 +150,4 @@ def _pictures(path: Path, share: np.ndarray, grid: Grid, surface: Mesh, unseen: 
         panels.append(
             ("cut away", opened, np.where(fresh[:, None] & (colours(opened) == METAL), CUT, colours(opened)), 30, 30)
         )
-    report.surface_figure(path, panels)
+    surface_figure(path, panels)

@@ -1,79 +1,13 @@
-"""Faults of the detector and the tube that a flat does not remove: bad pixels, flux drift and rings."""
-
-from typing import NamedTuple
+"""Stripes in the sinogram, which make rings in the volume: the fixed pattern that a flat does not remove."""
 
 import numpy as np
 from scipy import fft, ndimage
 
-from hdrcore.jit.outliers import clear_sound
-from hdrcore.stream import Frame, Stream, spread
+from hdrcore.frames import Stream, spread
 from hdrcore.threads import Workers
 
-_LEAST_DRIFT = 1e-3
 _RING_WIDTH = 4.0  # pixels: the blur that separates a fixed pattern from the part's own mean shadow
 _RING_PIXELS = 2e8  # read for the mean image, in no fewer than 128 views
-
-
-def find_bad_pixels(stream: Stream, workers: Workers) -> np.ndarray:
-    """Return the `[row, column]` mask of pixels that are dead or hot in all of several views."""
-    suspect = np.full(stream.shape[1:], stream.shape[0] >= 7)
-    for frame in workers.each(stream.read, spread(stream.shape[0], 7)):
-        clear_sound(*frame, suspect)
-    return suspect
-
-
-def level_of(differences: np.ndarray) -> float:
-    """Return the lowest cluster of some differences in line integral. What crosses the air only raises them."""
-    centre = float(np.quantile(differences, 0.25))
-    width = 3 * (centre - float(np.quantile(differences, 0.05))) + 1e-6
-    for _ in range(6):
-        near = differences[np.abs(differences - centre) <= width]
-        centre = float(near.mean()) if len(near) else centre
-    return centre
-
-
-def drifts(offsets: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether the levels of some views differ by more than their errors explain."""
-    return bool(len(offsets) >= 4 and np.std(offsets) > max(_LEAST_DRIFT, 3 * np.median(errors)))
-
-
-class Drift(NamedTuple):
-    """Flat indices of pixels that mostly see air, what they usually read, and the drift in the sampled views."""
-
-    pixels: np.ndarray
-    usual: np.ndarray
-    offsets: np.ndarray
-
-    def offset(self, frame: Frame) -> float:
-        """Return how much higher than usual a view's line integrals at `pixels` are."""
-        valid = frame.weights.ravel() > 0
-        return level_of((frame.values.ravel() - self.usual)[valid]) if valid.sum() >= 8 else 0.0
-
-
-def find_drift(sample: Frame, rows: slice, detector: tuple[int, int]) -> Drift | None:
-    """Return the means to follow the flux in air, or None if there is no air or no drift."""
-    usual = np.median(sample.values, axis=0)
-    sound = (sample.weights > 0).mean(axis=0) > 0.9
-    noise = 1 / np.sqrt(np.median(np.abs(sample.weights), axis=0) + 1e-30)
-    air = sound & (np.abs(usual) < 0.05 + np.minimum(2 * noise, 0.1))
-    air = np.flatnonzero(ndimage.minimum_filter1d(air, 5, axis=1))
-    if len(air) < 16:
-        return None
-    air = air[spread(len(air), 3000)]
-    differences = sample.values.reshape(len(sample.values), -1)[:, air] - usual.ravel()[air]
-    offsets = np.array([level_of(view) for view in differences])
-    # Left and right see the same flux. What a holder does to one side shows as their difference.
-    sides = np.array(
-        [
-            [level_of(half) for half in np.array_split(view[np.argsort(air % detector[1], kind="stable")], 2)]
-            for view in differences
-        ]
-    )
-    if not drifts(offsets, np.array([np.std(sides[:, 0] - sides[:, 1]) / 2])):
-        return None
-    # Each pixel's usual value must hold the same share of the drift.
-    usual = np.median(differences - offsets[:, None], axis=0) + usual.ravel()[air] + np.median(offsets)
-    return Drift(np.arange(np.prod(detector)).reshape(detector)[rows].ravel()[air], usual, offsets - np.median(offsets))
 
 
 def find_rings(stream: Stream, workers: Workers) -> np.ndarray | None:
@@ -134,14 +68,3 @@ def _clear_of(image: np.ndarray, usual: float) -> np.ndarray:
     """Return 0 around the values that stand far above the `usual` size, rising to 1 away from them."""
     near = ndimage.maximum_filter1d(np.abs(image) > 3 * usual, 13, axis=1)
     return 1 - ndimage.uniform_filter1d(near.astype(np.float32), 5, axis=1)
-
-
-class Deringed(Stream):
-    """Another stream, less a fixed pattern."""
-
-    def __init__(self, source: Stream, pattern: np.ndarray) -> None:
-        self.source, self.pattern, self.shape = source, pattern, source.shape
-
-    def read(self, view: int) -> Frame:
-        values, weights = self.source.read(view)
-        return Frame(values - self.pattern, weights)

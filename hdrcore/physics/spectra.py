@@ -1,4 +1,4 @@
-"""The X-ray tube, and what a scintillator makes of its photons."""
+"""The spectrum of an X-ray tube."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdrcore.geometry.checks import lengths
-from hdrcore.simulate.materials import attenuation
+from hdrcore.physics.detector import SCINTILLATOR, THICKNESS, response
+from hdrcore.physics.materials import attenuation
 
-_SCINTILLATOR = ("CsI", 0.6)  # mm
+_K_EDGE, _K_LINES = 69.5, {59.0: 0.78, 67.5: 0.22}  # keV, of tungsten, with each line's share
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,22 @@ class Tube:
     def photons(self, kev: np.ndarray) -> np.ndarray:
         """Return the photons a keV that leave the filters, in arbitrary units."""
         depth = sum(mm * attenuation(material, kev) for material, mm in self.filters.items())
-        return self.exposure * np.maximum(self.kv - kev, 0) / kev * np.exp(-depth)
+        return self.exposure * bremsstrahlung(self.kv, kev) * np.exp(-depth)
 
     def signal(self, kev: np.ndarray) -> np.ndarray:
         """Return what each energy adds to the signal of an energy-integrating detector."""
-        material, mm = _SCINTILLATOR
-        return self.photons(kev) * kev * -np.expm1(-mm * attenuation(material, kev))
+        return self.photons(kev) * response(kev, THICKNESS * attenuation(SCINTILLATOR, kev))
+
+
+def bremsstrahlung(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
+    """Return the photons a keV by Kramers' law, in arbitrary units."""
+    return np.maximum(kv - kev, 0) / kev
+
+
+def k_lines(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
+    """Return tungsten's K lines in the units of `bremsstrahlung`, at evenly spaced energies."""
+    shares = sum(share * (np.arange(len(kev)) == np.abs(kev - at).argmin()) for at, share in _K_LINES.items())
+    return shares * 0.2 * _K_EDGE * np.maximum(kv / _K_EDGE - 1, 0) ** 1.65 / (kev[1] - kev[0])
 
 
 def energies(kv: float, count: int = 48) -> np.ndarray:

@@ -5,11 +5,11 @@ import numpy as np
 from hdrcore.geometry import Grid
 from hdrcore.pipeline.record import Record
 from hdrcore.preprocess.levels import deviation_of
-from hdrcore.preprocess.survey import Survey
+from hdrcore.preprocess.sample import Sample
 from hdrcore.simulate.solids import Box, Phantom
 
 
-def doubt_values(seen: Survey, record: Record) -> None:
+def check_air(seen: Sample, record: Record) -> None:
     """Warn if the line integrals are upside down, or air lies far from 0."""
     values, side = seen.values, max(1, seen.values.shape[2] // 16)
     low, high = np.quantile(values, [0.02, 0.98])
@@ -24,7 +24,7 @@ def doubt_values(seen: Survey, record: Record) -> None:
         )
 
 
-def doubt_grid(seen: Survey, grid: Grid, method: str, record: Record) -> None:
+def check_grid(seen: Sample, grid: Grid, method: str, record: Record) -> None:
     """Warn if the grid misses the field of view; or, for a method that must explain whole rays, some of the part."""
     box = Box(grid.centre, tuple(grid.voxel * np.array(grid.shape[::-1])), 1.0)
     missing = Phantom([box]).project(seen.geometry, threads=1) == 0

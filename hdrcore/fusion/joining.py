@@ -1,0 +1,67 @@
+"""A stack of exposures, fused as its views stream by."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdrcore.frames import Frame, Stream
+from hdrcore.fusion.stack import Stack
+from hdrcore.jit.correct import bridge
+from hdrcore.jit.fuse import fuse_counts
+from hdrcore.preprocess.normalize import normalized, stacked
+
+_TABLE = 1024
+_FLUX_PIXELS = 5000
+
+
+def line_integrals(stack: Stack) -> Stream:
+    """Return the stream of a fitted stack."""
+    return Fused(stack) if stack.curves else normalized(stack.given or stack.levels[0])
+
+
+class Fused(Stream):
+    """Exposures, from the dimmest to the brightest, each mapped by a curve onto one scale and then joined."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.shape, count = stack, stack.levels[0].exposure.shape, len(stack.levels)
+        self.dark, self.air = (np.array(images) for images in zip(*(one.images for one in stack.levels), strict=True))
+        self.levels = np.array([levels.packed for levels in stack.levels])
+        self.tables, self.scales = np.empty((count, _TABLE), np.float32), np.empty((count, 3), np.float32)
+        for k, (levels, curve) in enumerate(zip(stack.levels, stack.curves, strict=True)):
+            brightest = min(levels.saturation, 2 * float(np.nanmax(levels.sample.raw)))
+            signal = max(brightest - float(np.mean(levels.exposure.dark)), 2 * levels.floor)
+            at = np.linspace(np.log(levels.air / signal) - 1, np.log(levels.air / levels.floor) + 0.5, _TABLE)
+            dimmest_pixel = max(float(np.quantile(levels.gain, 0.01)), 0.1)
+            self.tables[k] = curve(at)
+            self.scales[k] = at[0], 1 / (at[1] - at[0]), curve(np.log(dimmest_pixel * levels.air / signal))
+
+    def read(self, view: int) -> Frame:
+        return self._join(view, np.empty((0, 0, 0), np.float32))
+
+    def shares(self, view: int) -> np.ndarray:
+        """Return `[exposure, row, column]`: what each exposure gave to each pixel. Invalid pixels have none."""
+        self._join(view, used := np.zeros_like(self.air))
+        if self.stack.method != "curve":
+            used = (used > 0) & (np.cumsum(used[::-1] > 0, axis=0)[::-1] == 1)
+        return used / np.maximum(used.sum(axis=0), 1e-30)
+
+    def _join(self, view: int, used: np.ndarray) -> Frame:
+        raws, scales = [levels.exposure.images[view] for levels in self.stack.levels], self.scales.copy()
+        scales[:, 0] += self._drifts(raws)
+        frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
+        (values, weights), blend = frame, self.stack.method == "curve"
+        fuse_counts(stacked(raws), self.dark, self.air, self.levels, self.tables, scales, blend, values, weights, used)
+        if np.isnan(values.min()):
+            bridge(frame.values)
+        return frame
+
+    def _drifts(self, raws: Sequence[np.ndarray]) -> np.ndarray:
+        """Return what the drift of the flux adds to each exposure's line integrals in one view."""
+        offsets = np.array([levels.offset(raw) for levels, raw in zip(self.stack.levels, raws, strict=True)])
+        if any(follows := self.stack.follows):
+            pixels = np.arange(0, raws[0].size, 1 + 2 * (raws[0].size // (2 * _FLUX_PIXELS)))
+            frames = [levels.at(raw, pixels) for levels, raw in zip(self.stack.levels, raws, strict=True)]
+            for k in np.flatnonzero(follows).tolist():
+                steady = frames[k]._replace(values=frames[k].values - offsets[k])
+                offsets[k + 1] = self.stack.links[k].offset(steady, frames[k + 1])[0]
+        return offsets

@@ -1,0 +1,1 @@
+"""Fitting a description of a scan, and building its streams from that."""

@@ -1,0 +1,62 @@
+"""What the steps of a fit share: the scan as stated, and the views and the rough volume that they look at."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hdrcore.frames import Rays
+from hdrcore.geometry.coverage import Coverage
+from hdrcore.hardening.flaws import Rough
+from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.pipeline.fitting.streams import Held, build_rays
+from hdrcore.pipeline.opening.scan import Scan
+from hdrcore.pipeline.settings import Settings
+from hdrcore.preprocess.sample import Sample, take_sample
+from hdrcore.reconstruction.fdk import fdk_stream
+from hdrcore.threads import Workers
+
+_LEAST_VIEWS, _MOST_STARVED = 45, 0.002  # With fewer views or a greater share of starved rays, FDK has streaks.
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What fits see of one table's rays. Each part is read when it is first asked for."""
+
+    rays: Rays
+    workers: Workers
+
+    @cached_property
+    def sample(self) -> Sample:
+        """A few views from all round the scan."""
+        return take_sample(self.rays, self.workers)
+
+    @cached_property
+    def rough(self) -> Rough | None:
+        """Many small views for a rough volume, or None if the scan allows none that is free of streaks."""
+        geometry = self.rays.geometry
+        circular = np.abs(geometry.source[:, 2]).max() <= 1e-6 and Coverage.of(geometry.angles).degrees >= 180
+        if not circular or len(geometry) < _LEAST_VIEWS or np.mean(self.sample.weights < 0) > _MOST_STARVED:
+            return None
+        sample = take_sample(self.rays, self.workers, 720 if geometry.detector[0] == 1 else 180, pixels=30_000)
+        grid, quiet = sample.geometry.default_grid(), Workers(self.workers.threads)
+        return Rough(sample, lambda rays: fdk_stream(*rays, grid, "shepp-logan", quiet))
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """One fit of a scan."""
+
+    scan: Scan
+    settings: Settings
+    workers: Workers
+    held: Held | None = None
+    _evidence: dict[tuple, Evidence] = field(default_factory=dict)
+
+    def evidence(self, description: Description, table: Table) -> Evidence:
+        """Return what a table's rays show as now described. It is kept until a step changes those rays."""
+        key = (description.positions, table.geometry, table.hardening and table.hardening.calibration)
+        if key not in self._evidence:
+            self._evidence.clear()
+            self._evidence[key] = Evidence(build_rays(description, table, self.held), self.workers)
+        return self._evidence[key]

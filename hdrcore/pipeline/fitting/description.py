@@ -1,0 +1,131 @@
+"""The description of a scan: all that was fitted to it. Streams, the report and the plots are made from this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from hdrcore.frames import Frame
+from hdrcore.fusion.stack import Stack
+from hdrcore.geometry import Geometry
+from hdrcore.hardening.calibration import Calibration
+from hdrcore.hardening.response import Points
+from hdrcore.layouts.mounts import Mount
+from hdrcore.layouts.seams import Flux, Seam
+from hdrcore.meshes.mesh import Mesh, Pose
+from hdrcore.pipeline.opening.part import Part
+from hdrcore.preprocess.axis import Axis
+
+
+class Correction(Protocol):
+    """A fitted correction of the fused line integrals at one table position."""
+
+    def __call__(self, view: int, frame: Frame, /) -> Frame:
+        """Return one view, corrected."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return its figures, for the report."""
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """The exposures at one `table_shift`, as stated. A correction is None if the data do not show its fault."""
+
+    stack: Stack
+    angles: np.ndarray
+    shift: float = 0.0
+    corrections: Mapping[str, Correction | None] = field(default_factory=dict)
+
+    def corrected(self, name: str, correction: Correction | None) -> Self:
+        """Return the position with one more correction."""
+        return replace(self, corrections={**self.corrections, name: correction})
+
+
+class Stitching(NamedTuple):
+    """How the positions of a multiscan join: the refined scanner, shifts and flux, and the seams before and after."""
+
+    scanner: Geometry
+    shifts: tuple[float, ...]
+    flux: Flux
+    max_line_integral: float | None
+    before: tuple[Seam, ...] = ()
+    after: tuple[Seam, ...] = ()
+
+
+class Segment(NamedTuple):
+    """A mount as refined, where its axis was stated, and its columns of the detector with that of its axis."""
+
+    mount: Mount
+    stated_axis_at: float
+    columns: slice
+    axis: float
+
+
+class Placement(NamedTuple):
+    """Where the CAD model stands: its pose, the part's even excess in mm, and the model without and with that."""
+
+    pose: Pose
+    excess: float
+    nominal: Mesh
+    swollen: Mesh
+
+
+class Hardening(NamedTuple):
+    """A calibration in use, with the rays and the figures of its fit.
+
+    With a response for each exposure, `stacks` are those of the positions, mapped to thickness.
+    """
+
+    calibration: Calibration
+    stacks: tuple[Stack, ...] = ()
+    points: tuple[Points, ...] = ()
+    tube: Mapping[str, float] | None = None
+    tube_drift: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Noted:
+    """Something fitted, with what the user should know of that."""
+
+    notes: tuple[str, ...] = ()
+
+    def noting(self, *notes: str) -> Self:
+        """Return the same with more notes."""
+        return replace(self, notes=(*self.notes, *notes))
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Noted):
+    """One turntable with its part. `geometry` is that of its rays, after stitching or splitting and binning."""
+
+    geometry: Geometry
+    segment: Segment | None = None
+    placement: Placement | None = None
+    hardening: Hardening | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Noted):
+    """A scan. A plain one has one position and one table, a multiscan several positions, and mounts several tables.
+
+    Attributes
+    ----------
+    keys
+        The values that were used for keys of `[geometry]`, where they are not the stated ones.
+    axis, sense
+        What the views say of the axis, and what was done if they oppose the stated sense of rotation.
+    """
+
+    positions: tuple[Position, ...]
+    tables: tuple[Table, ...]
+    part: Part
+    bin: int = 1
+    stitching: Stitching | None = None
+    keys: Mapping[str, float] = field(default_factory=dict)
+    axis: Axis | None = None
+    sense: str | None = None
+
+    def with_stacks(self, stacks: tuple[Stack, ...]) -> Self:
+        """Return the description with another stack at each position."""
+        return replace(self, positions=tuple(replace(p, stack=s) for p, s in zip(self.positions, stacks, strict=True)))

@@ -1,0 +1,35 @@
+"""Ring removal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdrcore.frames import Frame
+from hdrcore.geometry.coverage import Coverage
+from hdrcore.pipeline.fitting.context import Fitting
+from hdrcore.pipeline.fitting.description import Position
+from hdrcore.pipeline.fitting.streams import build_position
+from hdrcore.preprocess.stripe import find_rings
+
+
+@dataclass(frozen=True)
+class Rings:
+    """A fixed pattern, to be taken off every view."""
+
+    pattern: np.ndarray
+
+    def __call__(self, view: int, frame: Frame) -> Frame:
+        return Frame(frame.values - self.pattern, frame.weights)
+
+    def describe(self) -> dict[str, float]:
+        """Return its size, for the report."""
+        return {"rms": float(self.pattern.std())}
+
+
+def remove_rings(position: Position, fitting: Fitting) -> Position:
+    """Find the pattern that all views share."""
+    # On a short arc, the part's own shadow hardly moves. Projections that hdrcore wrote have had their turn.
+    if Coverage.of(position.angles).degrees <= 179 or fitting.scan.exposures[0].weights is not None:
+        return position
+    pattern = find_rings(build_position(position), fitting.workers)
+    return position.corrected("rings", None if pattern is None else Rings(pattern))

@@ -1,0 +1,70 @@
+"""The steps that fit a scan, as a plain list, and their runner."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from hdrcore.errors import check_choice
+from hdrcore.pipeline.fitting import axis, cad, exposures, hardening, mounts, multiscan, rings
+from hdrcore.pipeline.fitting.context import Fitting
+from hdrcore.pipeline.fitting.description import Description, Position, Table
+from hdrcore.pipeline.opening.part import Part
+
+Fit = Callable[[Description, Fitting], Description]
+
+
+class Step(NamedTuple):
+    """A fit that returns a better description. One with a name is a correction, which `--skip` leaves out."""
+
+    fit: Fit
+    name: str | None = None
+
+
+def each_position(fit: Callable[[Position, Fitting], Position]) -> Fit:
+    """Make a fit to the exposures of one position work under every layout."""
+    return lambda found, fitting: replace(found, positions=tuple(fit(one, fitting) for one in found.positions))
+
+
+def each_table(*fits: Callable[[Table, Description, Fitting], Table]) -> Fit:
+    """Make fits to one part work under every layout. A table has all of them in turn, so they share its evidence."""
+
+    def fit_table(table: Table, found: Description, fitting: Fitting) -> Table:
+        for fit in fits:
+            table = fit(table, found, fitting)
+        return table
+
+    return lambda found, fitting: replace(found, tables=tuple(fit_table(one, found, fitting) for one in found.tables))
+
+
+PROJECTIONS = (
+    Step(each_position(exposures.mask_bad_pixels), "bad_pixels"),
+    Step(each_position(exposures.undo_shifts), "shifts"),
+    Step(each_position(exposures.link)),
+    Step(each_position(exposures.correct_flux_drift), "flux_drift"),
+    Step(each_position(exposures.chain)),
+    Step(each_position(rings.remove_rings), "rings"),
+    Step(multiscan.stitch_strips),
+)
+"""The steps that lead to the projections which `fuse` and `stitch` write."""
+
+STEPS = (
+    *PROJECTIONS,
+    Step(mounts.split_mounts),
+    Step(axis.align_axis),
+    Step(axis.correct_sense, "sense"),
+    Step(each_table(cad.register_cad, hardening.calibrate_hardening)),
+    Step(each_table(hardening.correct_tube_drift), "tube_drift"),
+)
+
+
+def fit_scan(fitting: Fitting, part: Part, steps: tuple[Step, ...] = STEPS) -> Description:
+    """Return the description of a scan."""
+    scan, settings = fitting.scan, fitting.settings
+    for name in settings.skip:
+        check_choice("correction", name, [*(step.name for step in STEPS if step.name), "all"])
+    nominal = Table(scan.geometry(scan.angles[0]).binned(settings.bin))
+    found = Description(exposures.fit_positions(fitting), (nominal,), part, settings.bin)
+    for step in steps:
+        if step.name is None or not {step.name, "all"} & set(settings.skip):
+            found = step.fit(found, fitting)
+    return found

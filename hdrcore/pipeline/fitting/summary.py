@@ -1,0 +1,103 @@
+"""The report and the plots of a description."""
+
+from dataclasses import asdict
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Table
+from hdrcore.pipeline.fitting.streams import build_position
+from hdrcore.pipeline.opening.scan import Scan, describe_angles
+from hdrcore.pipeline.record import Record
+from hdrcore.report.curves import calibration_figure
+from hdrcore.report.fusion import fusion_figure
+from hdrcore.report.layouts import seams_figure, segments_figure
+
+
+def record_scan(found: Description, scan: Scan, record: Record) -> None:
+    """Enter what was fitted to the scan as a whole."""
+    record.geometry |= scan.describe()["geometry"] | dict(found.keys)
+    record.warn(*scan.warnings)
+    for position in found.positions:
+        _record_position(position, f"_at_{position.shift:g}" if found.stitching else "", record)
+    record.warn(*found.notes)
+    if found.axis:
+        figures = {"axis_offset": found.axis.offset, "axis_tilt": found.axis.tilt}
+        record.fits["axis"] = {key: value for key, value in figures.items() if key in found.keys}
+        if found.axis.reversed and not found.sense:
+            record.warn("the sense of rotation looks reversed: the views fit better with the angles' sign changed")
+    if found.sense:
+        record.fits["sense"] = found.sense
+    if found.sense == "angles reversed":
+        record.geometry["angles"] = describe_angles(2 * scan.angles[0][0] - scan.angles[0])
+    if stitching := found.stitching:
+        record.fits["strips"] = [
+            {
+                "name": f"the strip at table_shift = {position.shift:g} mm",
+                "table_shift": shift,
+                "stated_table_shift": position.shift,
+                "open_beam": ratio * (position.stack.levels[-1].air if position.stack.levels else 1.0),
+            }
+            for position, shift, ratio in zip(
+                found.positions, stitching.shifts, stitching.flux.ratios.tolist(), strict=True
+            )
+        ]
+        before, after, names = stitching.before, stitching.after, [f"{p.shift:g} mm" for p in found.positions]
+        record.fits["seams"] = [
+            {"misfit_before": a.misfit, "misfit_after": b.misfit} for a, b in zip(before, after, strict=True)
+        ]
+        if after:
+            record.files["seams.png"] = partial(seams_figure, before=before, after=after, names=names)
+    if segments := [table.segment for table in found.tables if table.segment]:
+        record.fits["mounts"] = [
+            s.mount._asdict() | {"stated_axis_at": s.stated_axis_at, "columns": [s.columns.start, s.columns.stop]}
+            for s in segments
+        ]
+        marks = {s.mount.name: (s.columns.start, s.axis, s.columns.stop) for s in segments}
+        stream = build_position(found.positions[0])
+        record.files["mounts.png"] = partial(segments_figure, stream=stream, marks=marks)
+
+
+def record_table(found: Description, table: Table, record: Record) -> None:
+    """Enter what was fitted to one table's part."""
+    record.warn(*table.notes)
+    if table.placement and (cad := found.part.cad):
+        record.fits["cad"] = {"file": str(cad.path.resolve()), "unit": cad.unit, "excess": table.placement.excess}
+        record.fits["cad"] |= {key: list(value) for key, value in asdict(table.placement.pose).items()}
+    if table.hardening:
+        record_hardening(table.hardening, record)
+
+
+def record_hardening(hardening: Hardening, record: Record) -> None:
+    """Enter a calibration, with its plot."""
+    calibration, responses = hardening.calibration, hardening.calibration.responses
+    curves = [
+        {"kv": r.kv, "r_squared": r.r_squared, "usable_thickness": r.usable, "blind_beyond": r.blind} for r in responses
+    ]
+    more = {key: value for key, value in {"tube": hardening.tube, "tube_drift": hardening.tube_drift}.items() if value}
+    record.fits["hardening"] = {
+        "source": calibration.source,
+        "attenuation": calibration.attenuation,
+        "curves": curves,
+    } | more
+    record.files["calibration.png"] = partial(calibration_figure, responses=responses, points=hardening.points)
+
+
+def _record_position(position: Position, label: str, record: Record) -> None:
+    stack = position.stack
+    record.fits.setdefault("exposures", []).extend(member.describe() for member in stack.members)
+    for levels in stack.levels:
+        if levels.air_from == "saturation":
+            record.warn(
+                f"{levels.exposure.name}: air reaches saturation, so thin parts may be lost and values too low; "
+                "add a dimmer exposure, or give the true open-beam level as `flat`"
+            )
+    for link, (dim, bright) in zip(stack.links, pairwise(levels.exposure for levels in stack.levels), strict=True):
+        slope = link.figures["slope"] if stack.method != "gray" else 1.0
+        if dim.kv and bright.kv and (slope - 1) * np.sign(bright.kv - dim.kv) > 0.03:
+            record.warn(f"of {dim.name} and {bright.name}, the higher voltage is absorbed more; is `kv` swapped?")
+    if stack.links:
+        record.fits[f"fusion{label}"] = stack.describe()
+        record.files[f"fusion{label}.png"] = partial(fusion_figure, stack=stack)
+    record.fits |= {name + label: found and found.describe() for name, found in position.corrections.items()}

@@ -1,0 +1,1 @@
+"""Running a method of reconstruction on the rays of one table."""

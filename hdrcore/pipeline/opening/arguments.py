@@ -1,0 +1,55 @@
+"""Checking the settings, before any work is done."""
+
+from dataclasses import replace
+
+from hdrcore.errors import InputError, check_choice
+from hdrcore.fusion.links import METHODS as FUSIONS
+from hdrcore.geometry import Grid
+from hdrcore.geometry.checks import sizes
+from hdrcore.hardening.response import MODELS
+from hdrcore.io.pyramid import zarr_module
+from hdrcore.io.volumes import NAMES
+from hdrcore.pipeline.settings import Settings
+from hdrcore.reconstruction.filtering import WINDOWS
+from hdrcore.reconstruction.iteration import Stopping
+
+# The settings that only some methods take.
+_OWN = {
+    "fdk": {"filter", "preview"},
+    "art": {"iterations", "stop", "relaxation"},
+    "sart": {"iterations", "stop", "relaxation"},
+    "cgls": {"iterations", "stop"},
+    "bayes": {"iterations", "stop", "strength", "prior"},
+    "hull": {"iterations", "relaxation"},
+    "hull-voxel": {"strength"},
+}
+
+
+def checked(settings: Settings) -> Settings:
+    """Return the settings with `bin` and `skip` in one form, or raise an `InputError`."""
+    check_choice("method", settings.method, _OWN)
+    check_choice("fusion method", settings.fusion, FUSIONS)
+    check_choice("hardening curve", settings.hardening, (*MODELS, "none"))
+    check_choice("filter", settings.filter or "ramp", WINDOWS)
+    check_choice("prior", settings.prior or "none", ("none", "support", "mean"))
+    check_choice("format", settings.format, NAMES)
+    if settings.format == "zarr":
+        zarr_module()
+    chosen_grid(settings, Grid((1, 1, 1), 1 if settings.voxel is None else settings.voxel))
+    Stopping(settings.iterations, settings.stop or "residual")
+    for value, most in ((settings.strength, 1e6), (settings.relaxation, 2)):
+        if not (value is None or 0 < value < most):
+            raise InputError("strength must be positive, and relaxation between 0 and 2")
+    for name in set().union(*_OWN.values()) - _OWN[settings.method]:
+        if getattr(settings, name) is not None and getattr(settings, name) is not False:
+            takers = ", ".join(method for method, own in _OWN.items() if name in own)
+            raise InputError(f"{name} is a setting of {takers}, not of {settings.method}")
+    names = [settings.skip] if isinstance(settings.skip, str) else settings.skip
+    return replace(settings, bin=sizes("bin", settings.bin)[0], skip=tuple(name.replace("-", "_") for name in names))
+
+
+def chosen_grid(settings: Settings, default: Grid) -> Grid:
+    """Return `default`, with the shape and centre that were asked for."""
+    shape = default.shape if settings.shape is None else settings.shape
+    grid = Grid(shape, default.voxel, default.centre if settings.centre is None else settings.centre)
+    return Grid((1, *grid.shape[1:]), grid.voxel, grid.centre) if settings.preview else grid
