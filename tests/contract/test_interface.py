@@ -27,8 +27,30 @@ def interface():
                     yield f"{prefix}{name}.{member}{signature(value) if callable(value) else ''}"
 
 
-def test_the_interface_is_as_pinned():
-    assert list(interface()) == (Path(__file__).parent / "interface.txt").read_text().splitlines()
+def extends(now, then):
+    """Whether a call written for one signature suits another: the same, but for new optional parameters at its end."""
+    return now == then or (
+        then.endswith(")")
+        and now.startswith(then[:-1] + ", ")
+        and all("=" in word or word == "*" for word in now[len(then) + 1 : -1].split(", "))
+    )
+
+
+PINS = (Path(__file__).parent / "interface.txt").read_text().splitlines()
+
+
+def test_all_of_the_interface_is_pinned():
+    assert [line for line in interface() if line not in PINS] == []
+
+
+def test_every_pin_still_holds():
+    lines = list(interface())
+    assert [pin for pin in PINS if not any(extends(line, pin) for line in lines)] == []
+
+
+def test_only_new_optional_parameters_extend_a_pin():
+    changed = ["f(a, b=1, *, c=2)", "f(a, b=1, c)", "f(a, b=12)", "f(a, c=2, b=1)", "f(a)"]
+    assert [extends(line, "f(a, b=1)") for line in changed] == [True, False, False, False, False]
 
 
 def test_reconstruct_is_the_function_whatever_was_imported():
