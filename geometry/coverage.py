@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 _SAME = 1e-4  # degrees
+_SAME_VIEW = 1e-3  # of a step
 _LEAST_HOLE = 10.0  # degrees
 _TAPER = 30.0  # degrees
 
@@ -64,6 +65,23 @@ class Coverage:
             along = (angles - start) % 360
             value += smooth_step(np.minimum(along, length - along) / min(_TAPER, length / 2))
         return value
+
+
+def neighbours(own: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return `[angle, 3]`: the views at `own` before and after each angle, and the share of the latter.
+
+    The share is NaN where their arc does not reach.
+    """
+    own = own % 360
+    order = np.argsort(own, kind="stable")
+    after = np.searchsorted(own[order], angles % 360, "right")
+    before, after = order[after - 1], order[after % len(order)]
+    gap = (own[after] - own[before]) % 360
+    share = (angles - own[before]) % 360 / np.where(gap > 0, gap, 360)
+    hole = Coverage.of(own).taper(own[before] + gap / 2) <= 0
+    step = np.where(hole, Coverage.of(own).shares[before], gap)
+    share = np.where(share * gap < _SAME_VIEW * step, 0, np.where((1 - share) * gap < _SAME_VIEW * step, 1, share))
+    return np.column_stack([before, after, np.where(hole & (share % 1 > 0), np.nan, share)])
 
 
 def smooth_step(x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hdrcore._version import __version__
-from hdrcore.errors import ClusterError, DataError, GeometryError, HdrcoreError, InputError, OutputError, TooLargeError
+from hdrcore.errors import (
+    ClusterError,
+    DataError,
+    GeometryError,
+    HdrcoreError,
+    InputError,
+    OutputError,
+    TooLargeError,
+    VerdictError,
+)
 
 if TYPE_CHECKING:
     from hdrcore.fusion.arrays import fuse
@@ -64,6 +73,7 @@ __all__ = [
     "Pose",
     "Result",
     "TooLargeError",
+    "VerdictError",
     "__version__",
     "art",
     "backproject",

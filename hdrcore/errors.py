@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class HdrcoreError(Exception):
@@ -30,6 +31,18 @@ class OutputError(HdrcoreError):
 
 class ClusterError(HdrcoreError):
     """A cluster cannot be reached, or cannot do the work."""
+
+
+class VerdictError(HdrcoreError):
+    """With `strict`, a volume that is not good. It has been written, and `result` holds it."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        advice = [check["advice"] for check in self.result.report["checks"] if check["advice"]]
+        return f"the volume is {self.result.report['verdict']}: {'. '.join(advice)}"
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

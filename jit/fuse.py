@@ -10,6 +10,7 @@ WEIGHT, SUM, LEAST, LEAST_WEIGHT, MOST = range(5)
 """The rows of `state`: total weight, weighted sum, a lower bound with its weight, and an upper bound."""
 
 _BLOCK = 32  # pixels
+_REACH = 3  # pixels to each side, over which detail is compared with the noise
 
 
 @kernel
@@ -44,6 +45,13 @@ def _map(
 
 
 @inline
+def _distrust(weights: np.ndarray, bias: np.ndarray, cells: np.ndarray) -> None:
+    """Add a tabled variance to that of each measurement."""
+    for i in range(len(weights)):
+        weights[i] /= f32(1) + max(weights[i], f32(0)) * bias[cells[i]]
+
+
+@inline
 def _add(
     mapped: np.ndarray,
     slopes: np.ndarray,
@@ -67,6 +75,30 @@ def _add(
         keep = f32(0) if valid & (not blend) else f32(1)
         total[i] = keep * total[i] + (weights[i] if valid else f32(0))
         summed[i] = keep * summed[i] + (weights[i] * mapped[i] if valid else f32(0))
+
+
+@inline
+def _quieten(values: np.ndarray, total: np.ndarray, quiet: np.ndarray) -> None:
+    """Take from a blend that heeds noise alone, `quiet[1] / quiet[0]`, the fine detail that looks like noise.
+
+    Biased exposures count little in `values`. Their bias is smooth, or stands out from the noise at an edge, and
+    what is left of the difference between both blends still cancels noise. The other rows of `quiet` are scratch.
+    """
+    weight, summed, change, expected, fine = quiet[0], quiet[1], quiet[2], quiet[3], quiet[4]
+    for i in range(len(values)):
+        valid = (total[i] > 0) & (weight[i] > 0)
+        change[i] = summed[i] / weight[i] - values[i] if valid else f32(0)
+        expected[i] = max(f32(1) / total[i] - f32(1) / weight[i], f32(0)) if valid else f32(0)
+    count = max(len(values) - 2 * _REACH, 0)
+    for i in range(count):
+        near, far = change[i + _REACH - 1] + change[i + _REACH + 1], change[i + _REACH - 2] + change[i + _REACH + 2]
+        fine[i + _REACH] = (f32(6) * change[i + _REACH] - near - near - far) * f32(1 / 9)
+    for i in range(count):
+        seen, allowed = f32(1e-30), f32(0)
+        for j in range(2 * _REACH + 1):
+            seen, allowed = seen + fine[i + j] * fine[i + j], allowed + expected[i + j]
+        gate = min(allowed / seen, f32(1))
+        values[i + _REACH] += gate * gate * fine[i + _REACH] if expected[i + _REACH] > 0 else f32(0)
 
 
 @inline
@@ -95,6 +127,7 @@ def fuse_counts(
     air: np.ndarray,
     levels: np.ndarray,
     tables: np.ndarray,
+    biases: np.ndarray,
     scales: np.ndarray,
     blend: bool,
     values: np.ndarray,
@@ -103,8 +136,9 @@ def fuse_counts(
 ) -> None:
     """Correct, map and join `[exposure, row, column]` counts, from the dimmest up, a row at a time.
 
-    `dark`, `air` and `levels` are as in `correct`. `scales[exposure]` holds its table's start and density, and the
-    value under which it is saturated. `used`, unless empty, must be 0 and gets each exposure's weights. A pixel
+    `dark`, `air` and `levels` are as in `correct`. `scales[exposure]` holds its table's start and density, the
+    value under which it is saturated, and the largest of its `biases`: variances to add, tabled in the same way.
+    `used`, unless empty, must be 0 and gets each exposure's weights. A pixel
     that is blind in all exposures becomes NaN.
     """
     count, rows, columns = raw.shape
@@ -115,8 +149,9 @@ def fuse_counts(
         np.empty((count, 2), np.int64),
     )
     cells, pairs, total, summed = np.empty(columns, np.uint32), np.empty(2 * columns, f32), state[WEIGHT], state[SUM]
+    biased, quiet = scales[:, 3].max() > 0, np.zeros((5, columns), f32)
     for row in range(rows):
-        total[:], summed[:] = 0, 0
+        total[:], summed[:], quiet[:2] = 0, 0, 0
         for k in range(count):
             # Beside the part, the brighter exposures only saturate.
             line, first, last = raw[k, row], 0, columns
@@ -127,6 +162,12 @@ def fuse_counts(
             run, spans[k, 0], spans[k, 1] = slice(first, last), first, last
             correct(line[run], dark[k, row, run], air[k, row, run], levels[k], own[run], given[k, run])
             _map(own[run], tables[k], scales[k], mapped[k, run], slopes[run], cells, pairs)
+            if biased:
+                for i in range(first, last):
+                    quiet[2, i] = given[k, i]
+                _add(mapped[k, run], slopes[run], quiet[2, run], scales[k, 2], blend, quiet[0, run], quiet[1, run])
+            if scales[k, 3] > 0:
+                _distrust(given[k, run], biases[k], cells)
             _add(mapped[k, run], slopes[run], given[k, run], scales[k, 2], blend, total[run], summed[run])
             if len(used):
                 used[k, row, run] = np.maximum(given[k, run], 0)
@@ -139,6 +180,8 @@ def fuse_counts(
             for k in range(count):
                 _bound(mapped[k, spans[k, 0] : spans[k, 1]], given[k, spans[k, 0] : spans[k, 1]], state, spans[k, 0])
             finish(state, line_values, line_weights)
+        if biased:
+            _quieten(line_values, total, quiet)
 
 
 @kernel

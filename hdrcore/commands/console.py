@@ -46,11 +46,16 @@ def working(threads: int | None) -> Iterator[Workers]:
 
 
 def conclude(report: dict[str, Any], out: Path, name: str = "report.json") -> None:
-    """Show a report's warnings and scores, and what was written."""
-    warn(report.get("warnings", []))
+    """Show a report's warnings and scores, what was written, and last of all its verdict."""
+    failed = [check for check in report.get("checks", []) if check["verdict"] != "good"]
+    warn([text for text in report.get("warnings", []) if text not in [check["advice"] for check in failed]])
     if "scores" in report:
         print(tabulate(report["scores"]))
     print(f"Wrote {out}: {', '.join(report['files'])}, {name}")
+    if "verdict" in report:
+        print(f"Verdict: {report['verdict']}")
+        for check in sorted(failed, key=lambda check: check["verdict"]):
+            print(f"  {check['name']} ({check['verdict']}): {check['advice']}")
 
 
 def tabulate(rows: dict[str, dict[str, float]], form: str = "{:g}") -> str:

@@ -1,5 +1,6 @@
 """The commands. Their docstrings are their help; each imports its work only when it runs."""
 
+import sys
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ from hdrcore.pipeline.settings import Settings, as_command
 __all__ = ["calibrate", "demo", "fuse", "info", "init", "mesh", "plan", "reconstruct", "simulate", "stitch"]
 
 
-def _reconstruct(**arguments: Any) -> None:
+def _reconstruct(strict: bool = False, **arguments: Any) -> None:
     from hdrcore.pipeline.reconstruct import reconstruct
 
     with working(arguments.get("threads")) as workers:
         result = reconstruct(**arguments, progress=workers.progress)
     conclude(result.report, arguments["out"])
+    if strict and result.report["verdict"] != "good":
+        sys.exit(3)
 
 
 reconstruct = as_command(_reconstruct)

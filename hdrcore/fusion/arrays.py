@@ -34,7 +34,8 @@ def fuse(
     exposures : arrays, each `[view, row, column]`
         Raw counts, in any order.
     kv : numbers, optional
-        The result is on the scale of the highest voltage; without `kv`, of the brightest exposure.
+        The result is on the scale of the highest voltage; without `kv`, of the brightest exposure, unless a
+        dimmer one is plainly absorbed less.
     flat, dark, saturation : optional
         In raw counts: one for all, or a list with one for each exposure. `flat` and `dark` may be images.
         What is None is found from the data; `dark` is then 0.

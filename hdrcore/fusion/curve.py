@@ -24,6 +24,10 @@ class Curve:
         above = np.maximum(at - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
         return np.interp(at, x, y) + below + above
 
+    def slope(self, at: np.ndarray) -> np.ndarray:
+        """Return the derivative."""
+        return (self(at + 0.01) - self(at - 0.01)) / 0.02
+
     def inverse(self) -> "Curve":
         """Return the curve that undoes this one."""
         return Curve(self.y, self.x)

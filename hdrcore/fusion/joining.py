@@ -23,17 +23,21 @@ class Fused(Stream):
     """Exposures, from the dimmest to the brightest, each mapped by a curve onto one scale and then joined."""
 
     def __init__(self, stack: Stack) -> None:
-        self.stack, self.shape, count = stack, stack.levels[0].exposure.shape, len(stack.levels)
-        self.dark, self.air = (np.array(images) for images in zip(*(one.images for one in stack.levels), strict=True))
-        self.levels = np.array([levels.packed for levels in stack.levels])
-        self.tables, self.scales = np.empty((count, _TABLE), np.float32), np.empty((count, 3), np.float32)
-        for k, (levels, curve) in enumerate(zip(stack.levels, stack.curves, strict=True)):
+        self.stack, self.shape = stack, stack.levels[0].exposure.shape
+        self._read = list(range(len(stack.levels))) if stack.only is None else [stack.only]
+        self.dark, self.air = map(np.array, zip(*(stack.levels[k].images for k in self._read), strict=True))
+        self.levels = np.array([stack.levels[k].packed for k in self._read])
+        self.tables, self.biases = np.empty((2, len(self._read), _TABLE), np.float32)
+        self.scales = np.empty((len(self._read), 4), np.float32)
+        for slot, k in enumerate(self._read):
+            levels, curve = stack.levels[k], stack.curves[k]
             brightest = min(levels.saturation, 2 * float(np.nanmax(levels.sample.raw)))
             signal = max(brightest - float(np.mean(levels.exposure.dark)), 2 * levels.floor)
             at = np.linspace(np.log(levels.air / signal) - 1, np.log(levels.air / levels.floor) + 0.5, _TABLE)
             dimmest_pixel = max(float(np.quantile(levels.gain, 0.01)), 0.1)
-            self.tables[k] = curve(at)
-            self.scales[k] = at[0], 1 / (at[1] - at[0]), curve(np.log(dimmest_pixel * levels.air / signal))
+            self.tables[slot], self.biases[slot] = curve(at), stack.bias(k, at)
+            burnt = curve(np.log(dimmest_pixel * levels.air / signal))
+            self.scales[slot] = at[0], 1 / (at[1] - at[0]), burnt, self.biases[slot].max()
 
     def read(self, view: int) -> Frame:
         return self._join(view, np.empty((0, 0, 0), np.float32))
@@ -47,10 +51,11 @@ class Fused(Stream):
 
     def _join(self, view: int, used: np.ndarray) -> Frame:
         raws, scales = [levels.exposure.images[view] for levels in self.stack.levels], self.scales.copy()
-        scales[:, 0] += self._drifts(raws)
+        scales[:, 0] += self._drifts(raws)[self._read]
         frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
         (values, weights), blend = frame, self.stack.method == "curve"
-        fuse_counts(stacked(raws), self.dark, self.air, self.levels, self.tables, scales, blend, values, weights, used)
+        counts, maps = stacked([raws[k] for k in self._read]), (self.tables, self.biases, scales)
+        fuse_counts(counts, self.dark, self.air, self.levels, *maps, blend, values, weights, used)
         if np.isnan(values.min()):
             bridge(frame.values)
         return frame

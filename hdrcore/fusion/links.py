@@ -1,6 +1,7 @@
 """The map from one exposure's line integrals to those of the next brighter one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,16 @@ import numpy as np
 from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve, binned_medians, line, median_line, stiffest_curve
+from hdrcore.preprocess.flux import drifts
 from hdrcore.preprocess.levels import MAD
 from hdrcore.preprocess.normalize import Levels
 
 METHODS = ("curve", "gray", "log")
 
-_LEAST_PIXELS = 50  # for a median to be steady
-_SOUND = (0.2, 0.65)  # The shares of its range in which a detector is linear: clear of its dark, and of its shoulder.
-_NEAR_AIR, _SHADED = 0.85, (0.5, 0.75)  # Shares of the open beam. What reads alike in both is saturated.
+LEAST_PIXELS = 50  # for a median to be steady
+_MOST_DRIFT = 0.15  # RMS, of a line integral; no working tube drifts more
+_COHERENCE = 400  # Noise averages out over the pixels of a region, some twenty by twenty. A bias does not.
+_LEAST_LAG = 4  # pixels, between two whose noise is independent though the scintillator blurs
 
 
 class Overlap(NamedTuple):
@@ -29,22 +32,32 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True)
 class Link:
-    """A fitted map between neighbours, with the pixels it was fitted to and its figures for the report."""
+    """A fitted map between neighbours, with the pixels it was fitted to and its figures for the report.
+
+    `bias` is `[2, level]`: line integrals of the dimmer one, and the variance that their disagreement counts as there.
+    """
 
     curve: Curve
     overlap: Overlap
     figures: dict[str, Any]
+    bias: np.ndarray
+
+    @cached_property
+    def softens(self) -> bool:
+        """Whether the brighter one is plainly absorbed more, even in thin sections, where no floor can feign that."""
+        thin = max(float(self.overlap.dim.min()), 0)
+        return bool(thin < 0.5 and self.curve.slope(np.linspace(thin, thin + 0.5, 9)).min() > 1.1)
 
     def less(self, dim: float, bright: float) -> "Link":
         """Return the link after those amounts were taken from the line integrals of its exposures."""
         overlap = self.overlap._replace(dim=self.overlap.dim - dim, bright=self.overlap.bright - bright)
-        return Link(Curve(self.curve.x - dim, self.curve.y - bright), overlap, self.figures)
+        return Link(Curve(self.curve.x - dim, self.curve.y - bright), overlap, self.figures, self.bias - [[dim], [0]])
 
     def offset(self, dim: Frame, bright: Frame) -> tuple[float, float]:
         """Return how far the brighter of two frames lies above the curve, and the error of that."""
         some = slice(None, None, 1 + 2 * (dim.values.size // 10_000))
         dim, bright = (Frame(frame.values.ravel()[some], frame.weights.ravel()[some]) for frame in (dim, bright))
-        x, y, *variances = _overlap(dim, bright)
+        x, y, *variances = overlap_of(dim, bright)
         if len(x) < 20:
             return 0.0, np.inf
         variance = variances[0] + variances[1]
@@ -53,71 +66,17 @@ class Link:
         return middle, 1.25 * MAD * float(np.median(np.abs(misfit - middle))) / np.sqrt(len(misfit))
 
 
-def _overlap(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Overlap:
+def overlap_of(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Overlap:
     both = (dim.weights > 0) & (bright.weights > 0) & where
     return Overlap(dim.values[both], bright.values[both], 1 / dim.weights[both], 1 / bright.weights[both])
 
 
-def find_ceiling(dim: Levels, bright: Levels) -> float:
-    """Return the raw level up to which `bright` is sound: under its saturation, and under any stripes."""
-    return min(_lowest_stripe(dim, bright), _end_of_the_line(dim, bright))
-
-
-def _lowest_stripe(dim: Levels, bright: Levels) -> float:
-    """Return a level just under all that `bright` reads where, by the dimmer exposure, it is far into saturation."""
-    signal = np.nan_to_num(dim.sample.raw - dim.sample.of(dim.exposure.dark))
-    share, raw = signal / max(np.quantile(signal, 0.99), 1e-20), np.nan_to_num(bright.sample.raw)
-    brightest, lower = raw[share > _NEAR_AIR], raw[(share > _SHADED[0]) & (share < _SHADED[1])]
-    if len(brightest) < _LEAST_PIXELS:
-        return bright.saturation
-    level = np.median(brightest)
-    level_stays = len(lower) >= _LEAST_PIXELS and np.median(lower) > 0.93 * level
-    if not (level_stays or np.mean(brightest >= bright.saturation) > 0.05):
-        return bright.saturation
-    lowest = float(np.quantile(brightest[brightest > 0.7 * level], 0.002))
-    return 0.98 * lowest if lowest < bright.saturation else bright.saturation
-
-
-def _end_of_the_line(dim: Levels, bright: Levels) -> float:
-    """Return the level from which `bright` no longer follows the dimmer exposure.
-
-    The lower part of its range predicts, from the dimmer exposure, what the upper part should read.
-    Stripes and soft saturation show as a scatter that grows, or as readings that fall short.
-    """
-    raw, low, high = bright.sample.raw, dim.sampled(), bright.sampled()
-    top = min(bright.saturation, float(np.quantile(raw[np.isfinite(raw)], 0.9999)))
-    dark = float(np.mean(bright.exposure.dark))
-    share = (raw - dark) / max(top - dark, 1e-20)
-    middle = _overlap(low, high, (share > _SOUND[0]) & (share < _SOUND[1]))
-    if len(middle.dim) < 20 * _LEAST_PIXELS or np.ptp(middle.bright) < 0.3:
-        return bright.saturation
-    _, x, y = binned_medians(middle.bright, middle.dim, middle.bright, bins=12)
-    if len(x) < 4 or np.ptp(x) < 0.1:
-        return bright.saturation
-    slope, intercept = np.polyfit(x, y, 1)
-    both = (low.weights > 0) & (high.weights > 0) & (share > _SOUND[0])
-    error = (high.values - slope * low.values - intercept)[both]
-    deviation = np.sqrt(slope**2 / low.weights[both] + 1 / high.weights[both])
-    share = share[both]
-    typical = max(1.0, float(np.quantile(np.abs(error / deviation)[share < _SOUND[1]], 0.9)) / 1.645)
-    edges = np.arange(_SOUND[1], 1.02, 0.02)
-    for edge in edges:
-        band = (share >= edge) & (share < edge + 0.02)
-        if np.count_nonzero(band) < _LEAST_PIXELS:
-            continue
-        # The line is carried beyond its data, so allow it to drift.
-        allowed = 3 * typical * deviation[band] + 0.02 * np.log(edge / 0.5)
-        if np.mean(np.abs(error[band]) > allowed) > 0.08:
-            return min(bright.saturation, dark + (edge - 0.02) * (top - dark))
-    return bright.saturation
-
-
 def fit_link(dim: Levels, bright: Levels, method: str) -> Link:
     """Fit the map from `dim` to `bright` by one of `METHODS`."""
-    overlap = _overlap(dim.sampled(), bright.sampled())
+    overlap = overlap_of(*(frames := (dim.sampled(), bright.sampled())))
     x, y = overlap.dim.astype(np.float64), overlap.bright.astype(np.float64)
     names = f"{dim.exposure.name} and {bright.exposure.name}"
-    if len(x) < _LEAST_PIXELS:
+    if len(x) < LEAST_PIXELS:
         raise DataError(
             f"{names} have no overlap: {len(x)} sampled pixels are neither saturated nor starved in both. "
             "Add an exposure between them, or check `saturation` and `dark`"
@@ -141,8 +100,58 @@ def fit_link(dim: Levels, bright: Levels, method: str) -> Link:
         low, high = np.quantile(x, [0.05, 0.95])
         figures = {"slope": (curve(high) - curve(low)) / max(high - low, 1e-9)}
     figures["scatter"] = MAD * np.median(np.abs(y - curve(x)))
+    bias = _bias(*frames, curve) if method == "curve" else np.zeros((2, 1))
+    figures["bias"] = np.sqrt(np.mean(np.interp(x, *bias)) / _COHERENCE)
     figures = {key: float(value) for key, value in figures.items()}
-    return Link(curve, overlap, {"from": dim.exposure.name, "to": bright.exposure.name, "pixels": len(x), **figures})
+    pair = {"from": dim.exposure.name, "to": bright.exposure.name, "pixels": len(x)}
+    return Link(curve, overlap, pair | figures, bias)
+
+
+def follow_flux(dim: Levels, bright: Levels, link: Link, method: str) -> tuple[Levels, Link]:
+    """Match a brighter exposure's flux to the dimmer one's in each sampled view, if it drifts, and fit again.
+
+    A drift moves all pixels alike, and a second material does not. So it is taken from the thinner half of each
+    view's overlap and from the thicker, and the two must agree.
+    """
+
+    def offsets(lowest: float = -np.inf, highest: float = np.inf) -> np.ndarray:
+        values, weights = dim.sampled()
+        weights = weights * ((values > lowest) & (values <= highest))
+        views = zip(values, weights, *bright.sampled(), strict=True)
+        return np.array([link.offset(Frame(*view[:2]), Frame(*view[2:])) for view in views]).T
+
+    found, errors = offsets()
+    if not drifts(found, errors) or found.std() > _MOST_DRIFT:
+        return bright, link
+    middle = float(np.median(link.overlap.dim))
+    thin, thick = offsets(highest=middle)[0], offsets(lowest=middle)[0]
+    if np.std(thin - thick) > 0.7 * np.std(thick):
+        return bright, link
+    for again, trial in enumerate(("log", "curve", "curve", method)):
+        found = offsets()[0] if again else found
+        bright = replace(bright, sample_drift=bright.sample_drift + found - np.median(found))
+        link = fit_link(dim, bright, trial)
+    return bright, link
+
+
+def _bias(dim: Frame, bright: Frame, curve: Curve) -> np.ndarray:
+    """Return what the curve leaves unexplained at each level, beyond noise: the part that nearby pixels share.
+
+    A second material, scatter, a floor, or a part that has moved all leave such a residual.
+    """
+    lag = max(_LEAST_LAG, dim.values.shape[-1] // 100)
+    residual = np.where((dim.weights > 0) & (bright.weights > 0), bright.values - curve(dim.values), np.nan)
+    known = np.isfinite(residual[..., lag:] + residual[..., :-lag])
+    # The level is that of a third pixel, between the two. Their own noise would sort them.
+    one, other = residual[..., lag:][known], residual[..., :-lag][known]
+    level = dim.values[..., lag // 2 : lag // 2 - lag][known]
+    edges, points = np.linspace(level.min(initial=0), level.max(initial=0), 17), []
+    for group in np.split(np.argsort(level), np.searchsorted(np.sort(level), edges[1:-1])):
+        if len(group) >= LEAST_PIXELS:
+            most = 2 * np.quantile(np.abs(one[group]), 0.98)  # A few wild pixels are no bias.
+            products = np.clip(one[group], -most, most) * np.clip(other[group], -most, most)
+            points.append((level[group].mean(), max(products.mean() - 3 * products.std() / np.sqrt(len(group)), 0)))
+    return np.array(points or [(0.0, 0.0)]).T * [[1], [_COHERENCE]]
 
 
 def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:

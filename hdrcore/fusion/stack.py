@@ -1,15 +1,16 @@
 """A stack of exposures of the same views: their levels, and the chain of links between them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from hdrcore.errors import InputError, check_choice
+from hdrcore.errors import check_choice
+from hdrcore.fusion.ceilings import find_ceiling
 from hdrcore.fusion.curve import Curve, line
-from hdrcore.fusion.links import METHODS, Link, find_ceiling, fit_link
+from hdrcore.fusion.links import METHODS, Link, fit_link
 from hdrcore.preprocess.exposure import Exposure, sample_images
 from hdrcore.preprocess.normalize import Given, Levels, as_counts
 from hdrcore.threads import Workers
@@ -25,8 +26,10 @@ class Stack:
         Of each exposure, from the dimmest up. A lone exposure of line integrals has none, and is `given`.
     links, curves
         The map from each exposure to the next, and from each onto the common scale. A lone one has neither.
-    shifts
-        For each exposure, the largest shift in rows and columns that was undone, if any.
+    shifts, turns
+        By an exposure's name: the largest shift in rows and columns that was undone, and the degrees of a turn.
+    only
+        The one exposure to read, if not all.
     """
 
     levels: tuple[Levels, ...]
@@ -34,7 +37,9 @@ class Stack:
     given: Given | None = None
     links: tuple[Link, ...] = ()
     curves: tuple[Curve, ...] = ()
-    shifts: tuple[list[float] | None, ...] = ()
+    shifts: Mapping[str, list[float]] = field(default_factory=dict)
+    turns: Mapping[str, float] = field(default_factory=dict)
+    only: int | None = None
 
     @property
     def members(self) -> tuple[Levels | Given, ...]:
@@ -48,17 +53,36 @@ class Stack:
 
     @property
     def top(self) -> int:
-        """Which exposure sets the scale: the highest voltage, or else the brightest."""
-        return max(range(len(self.members)), key=lambda k: (all(self.voltages) and self.voltages[k], k))
+        """Which exposure sets the scale: the highest voltage; or else the brightest, unless a dimmer one is harder."""
+        if all(self.voltages):
+            return max(range(len(self.members)), key=lambda k: (self.voltages[k], k))
+        top = len(self.members) - 1
+        while self.method == "curve" and 0 < top <= len(self.links) and self.links[top - 1].softens:
+            top -= 1
+        return top
+
+    @property
+    def air_from(self) -> str | None:
+        """Where the level of air came from."""
+        return self.levels[_anchor(self)].air_from if self.levels else None
 
     @property
     def follows(self) -> list[bool]:
         """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
-        return [np.ndim(levels.sample_drift) > 0 for levels in self.levels[1:]]
+        return [np.ndim(levels.sample_drift) > 0 and not levels.drift for levels in self.levels[1:]]
 
-    def alone(self, k: int) -> Self:
-        """Return one exposure, still on the common scale."""
-        return replace(self, levels=self.levels[k : k + 1], curves=self.curves[k : k + 1], links=())
+    def bias(self, k: int, at: np.ndarray) -> np.ndarray:
+        """Return the variance to add to an exposure's line integrals, for how it strays from those nearer the top."""
+        if k == self.top:
+            return np.zeros_like(at)
+        better, link = (k + 1, self.links[k]) if k < self.top else (k - 1, self.links[k - 1])
+        curve = link.curve if k < self.top else link.curve.inverse()
+        there, levels = curve(at), self.levels[better]
+        own = np.interp(at, *link.bias) / curve.slope(at) ** 2 if k < self.top else np.interp(there, *link.bias)
+        # Where the better one measures nothing, there is nothing to give way to.
+        signal = levels.air * np.exp(-np.clip(there, -20, 60))
+        valid = (signal < 1.1 * levels.saturation) & (signal > levels.floor)
+        return valid * (own + self.bias(better, there) / curve.slope(at) ** 2)
 
     def with_air_at(self, air: float) -> Self:
         """Return the stack with `air` taken off its scale. Exposures without an open beam of their own follow."""
@@ -77,7 +101,8 @@ class Stack:
         return {
             "method": self.method,
             "scale": self.levels[self.top].exposure.name,
-            "largest_shifts": list(self.shifts or [None] * len(self.levels)),
+            "largest_shifts": [self.shifts.get(levels.exposure.name) for levels in self.levels],
+            "turns": [self.turns.get(levels.exposure.name, 0.0) for levels in self.levels],
             "follows_flux": self.follows,
             "links": [link.figures for link in self.links],
         }
@@ -91,12 +116,6 @@ def fit_stack(exposures: Sequence[Exposure], method: str, workers: Workers) -> S
 def fit_levels(exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float = 1.0) -> Stack:
     """Order the exposures by brightness, and find their levels. A dimmer one's flat, or `gain`, stands in for none."""
     check_choice("fusion method", method, METHODS)
-    for exposure in exposures:
-        if exposure.shape != exposures[0].shape:
-            raise InputError(
-                f"{exposure.name} has {exposure.shape} views, rows and columns, "
-                f"but {exposures[0].name} has {exposures[0].shape}"
-            )
     if len(exposures) == 1 and not exposures[0].counts:
         return Stack((), method, Given.fit(exposures[0], sample_images(exposures[0].images, workers)))
     exposures = [as_counts(exposure) for exposure in exposures]
@@ -108,11 +127,12 @@ def fit_levels(exposures: Sequence[Exposure], method: str, workers: Workers, gai
     fitted: list[Levels] = []
     for k in np.lexsort([[exposure.kv or 0 for exposure in exposures], brightness]):
         exposure, sample, brightest = exposures[k], samples[k], len(fitted) == len(samples) - 1
-        if fitted:  # Whether the flat is sound depends on the ceiling, so that is found without it.
-            gain = fitted[-1].gain
+        gain, capped = fitted[-1].gain if fitted else gain, exposure
+        if fitted and fitted[-1].exposure.shape == exposure.shape:
+            # Whether the flat is sound depends on the ceiling, so that is found without it.
             trial = Levels.fit(replace(exposure, flat=None), sample, False, brightest, gain)
-            exposure = replace(exposure, saturation=find_ceiling(fitted[-1], trial))
-        fitted.append(Levels.fit(exposure, sample, not fitted, brightest, gain))
+            capped = replace(exposure, saturation=find_ceiling(fitted[-1], trial))
+        fitted.append(replace(Levels.fit(capped, sample, not fitted, brightest, gain), exposure=exposure))
     lender = next((levels.gain for levels in fitted if np.ndim(levels.gain)), 1.0)
     return Stack(tuple(levels if np.ndim(levels.gain) else replace(levels, gain=lender) for levels in fitted), method)
 
@@ -138,6 +158,16 @@ def chain_links(stack: Stack) -> Stack:
     return replace(stack, levels=levels, curves=tuple(curves)).with_air_at(float(curves[_anchor(stack)](0)))
 
 
+def sees_own_air(levels: Levels) -> bool:
+    """Whether an exposure has an open beam of its own, well under its saturation."""
+    return levels.air_from in ("flat", "images") and levels.air < 0.8 * levels.saturation
+
+
 def _anchor(stack: Stack) -> int:
-    """Return the dimmest exposure that measures air. The brighter ones usually saturate there."""
+    """Return the exposure that says where air is: the dimmest that measures it, since brighter ones mostly saturate.
+
+    If the one that sets the scale measures air too, no link need be trusted for it.
+    """
+    if stack.method == "curve" and sees_own_air(stack.levels[stack.top]):
+        return stack.top
     return next((k for k, one in enumerate(stack.levels) if one.air_from and (k == 0 or one.air < one.saturation)), 0)

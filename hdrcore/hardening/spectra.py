@@ -5,7 +5,7 @@ tube that reproduces all those relations also predicts the hardening, though onl
 cupping. The thickness that a first reconstruction shows then pins it down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,6 +26,8 @@ _UNKNOWNS = {
     "K lines": (1.0, 1.5),
     "density, as a share of the tables'": (1.0, 1.05),
 }
+_THICKEST = {"Al filter, mm": 60.0, "Cu filter, mm": 20.0, "CsI scintillator, mm": 30.0, "W of the anode, mm": 0.05}
+_MOST_DOUBTS, _MOST_MISFIT = 5, 8  # deviations: of the density, and of the relations between the voltages
 
 
 def fit_spectra(stack: Stack, material: str, seen: Sequence[Response] = ()) -> tuple[list[Response], dict[str, float]]:
@@ -78,3 +80,13 @@ def fit_spectra(stack: Stack, material: str, seen: Sequence[Response] = ()) -> t
         responses.append(Response(shifted, float(shifted.inverse()(top)), kv=float(kv)))
     tube = dict(zip(_UNKNOWNS, np.exp(likely + doubt * best.x[: len(likely)]).tolist(), strict=True))
     return responses, tube | {"misfit": float(np.sqrt(np.mean(best.fun**2)))}
+
+
+def absurdity(tube: Mapping[str, float]) -> str | None:
+    """Return what no real scanner has, in a fitted tube."""
+    for name, (likely, doubt) in _UNKNOWNS.items():
+        # Any filter may be absent, but the material's density is known both ways.
+        excess = np.log(tube[name] / likely) / np.log(doubt)
+        if tube[name] > _THICKEST.get(name, np.inf) or (name.startswith("density") and abs(excess) > _MOST_DOUBTS):
+            return f"{name}: {tube[name]:.3g}"
+    return f"a misfit of {tube['misfit']:.0f} deviations" if tube["misfit"] > _MOST_MISFIT else None

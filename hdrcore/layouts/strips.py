@@ -10,13 +10,12 @@ import numpy as np
 from hdrcore.errors import GeometryError
 from hdrcore.frames import Frame, Stream
 from hdrcore.geometry import Geometry
-from hdrcore.geometry.coverage import Coverage
+from hdrcore.geometry.coverage import neighbours
 from hdrcore.geometry.detectors import at_rest, homographies
 from hdrcore.geometry.tables import moved_table
 from hdrcore.preprocess.binning import binned
 
 _LEAST_OVERLAP = 4  # pixels
-_SAME_VIEW = 1e-3  # of a step
 
 
 @dataclass(frozen=True)
@@ -67,20 +66,8 @@ class Strip:
         return replace(self, stream=binned(self.stream, factor), scanner=self.scanner.binned(factor))
 
     def neighbours(self, angles: np.ndarray) -> np.ndarray:
-        """Return `[angle, 3]`: the views before and after each angle of the part, and the share of the latter.
-
-        The share is NaN where the strip's arc does not reach.
-        """
-        own = (self.readings + self.bearing) % 360
-        order = np.argsort(own, kind="stable")
-        after = np.searchsorted(own[order], angles % 360, "right")
-        before, after = order[after - 1], order[after % len(order)]
-        gap = (own[after] - own[before]) % 360
-        share = (angles - own[before]) % 360 / np.where(gap > 0, gap, 360)
-        hole = Coverage.of(own).taper(own[before] + gap / 2) <= 0
-        step = np.where(hole, Coverage.of(own).shares[before], gap)
-        share = np.where(share * gap < _SAME_VIEW * step, 0, np.where((1 - share) * gap < _SAME_VIEW * step, 1, share))
-        return np.column_stack([before, after, np.where(hole & (share % 1 > 0), np.nan, share)])
+        """Return `[angle, 3]`: the views before and after each angle of the part, and the share of the latter."""
+        return neighbours(self.readings + self.bearing, angles)
 
 
 def between(stream: Stream, before: float, after: float, share: float) -> Frame:

@@ -8,7 +8,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from hdrcore.errors import InputError
+from hdrcore.checks.verdict import Check
+from hdrcore.errors import InputError, VerdictError
 from hdrcore.io.images import ImageStack
 from hdrcore.io.output import REPORT, WORK, staged
 from hdrcore.io.volumes import NAMES
@@ -82,6 +83,8 @@ def reconstruct(settings: Settings) -> Result:
     if work:
         shutil.rmtree(work, ignore_errors=True)
         result._stored_in(work.parent, NAMES[settings.format])
+    if settings.strict and result.report["verdict"] != "good":
+        raise VerdictError(result)
     return result
 
 
@@ -99,9 +102,14 @@ def _run_mounts(
         else:
             task = partial(task, workers=Workers(workers.threads // together))
             results = workers.map(task, found.tables, "Reconstructing")
+    shared = len(record.checks)
     for name, result in results:
+        for check in (Check(**entry) for entry in result.report["checks"][shared:]):
+            record.check(
+                check._replace(name=f"{name}: {check.name}", advice=check.advice and f"mount {name!r}: {check.advice}")
+            )
         record.warn(*(f"mount {name!r}: {text}" for text in result.report["warnings"] if text not in record.warnings))
-    return Result(record.report(resources.folder), mounts=dict(results))
+    return Result(record.report(resources.folder, **record.verdict()), mounts=dict(results))
 
 
 def _run_mount(
@@ -115,7 +123,12 @@ def _run_mount(
 ) -> tuple[str, Result]:
     assert table.segment
     mount, resources = table.segment.mount, replace(share, workers=workers)
-    record = Record(deepcopy(shared.geometry) | mount._asdict(), dict(shared.settings), warnings=list(shared.warnings))
+    record = Record(
+        deepcopy(shared.geometry) | mount._asdict(),
+        dict(shared.settings),
+        warnings=list(shared.warnings),
+        checks=list(shared.checks),
+    )
     if share.folder and share.work:
         resources = replace(resources, folder=share.folder / mount.name, work=share.work / mount.name)
         (share.folder / mount.name).mkdir(exist_ok=True)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore._version import __version__
+from hdrcore.checks.verdict import Check, worst
 from hdrcore.io.output import REPORT, write_report
 from hdrcore.threads import Workers
 
@@ -23,12 +24,22 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     fits: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
 
     def warn(self, *messages: str) -> None:
         """Note things that the user should know, each once."""
         self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
+
+    def check(self, *checks: Check) -> None:
+        """Enter checks. The advice of those that failed is a warning too."""
+        self.checks += checks
+        self.warn(*(check.advice for check in checks if check.advice))
+
+    def verdict(self) -> dict[str, Any]:
+        """Return the verdict and the checks, as the report of a volume holds them."""
+        return {"verdict": worst(self.checks), "checks": [check._asdict() for check in self.checks]}
 
     def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...]) -> None:
         """Enter how many pixels of a stream were starved, and how many saturated or blind."""

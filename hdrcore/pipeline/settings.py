@@ -14,7 +14,19 @@ from hdrcore.threads import Progress
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
 
-_MEANS = ("scan", "out", "calibration", "format", "overwrite", "threads", "memory", "scheduler", "client", "progress")
+_MEANS = (
+    "scan",
+    "out",
+    "calibration",
+    "format",
+    "overwrite",
+    "threads",
+    "memory",
+    "scheduler",
+    "client",
+    "progress",
+    "strict",
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Settings:
         memory: Such as 600MB or 4GB. By default, 70% of what the machine, cgroup or batch job allows.
         scheduler: A Dask scheduler's address or file; or local, to start one on this machine.
         overwrite: Replace earlier results.
+        strict: Write the results, but end with status 3, or a VerdictError, unless the verdict is good.
         client: A dask.distributed.Client, in place of scheduler.
         progress: Called as progress(stage, done, total) in this thread. An exception from it cancels the work.
     """
@@ -77,6 +90,7 @@ class Settings:
     scheduler: str | None = None
     client: Any = None
     progress: Progress | None = None
+    strict: bool = False
 
     def choices(self) -> dict[str, Any]:
         """Return the settings that shape the volume, without those that only say where and by what means."""
@@ -103,7 +117,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         name: p for name, p in inspect.signature(Settings).parameters.items() if name not in ("client", "progress")
     }
     flags["out"] = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, annotation=Path)
-    flags["overwrite"] = flags.pop("overwrite")
+    flags |= {name: flags.pop(name) for name in ("overwrite", "strict")}
     return _dressed(function, inspect.Signature(list(flags.values())), Settings.__doc__)
 
 

@@ -42,6 +42,10 @@ def take_sample(rays: Rays, workers: Workers, views: int | None = None, pixels: 
     count, rows, columns = rays.stream.shape
     factor = math.ceil(math.sqrt(rows * columns / pixels) - 0.25) or 1
     # An odd number keeps views from facing each other, when they would show much the same.
-    chosen = spread(count, views or (241 if rows == 1 else 25))
-    stream = Computed((len(chosen), rows, columns), lambda k: rays.stream.read(chosen[k]))
-    return Sample(*binned(stream, factor).load(workers, None), rays.geometry[chosen].binned(factor))
+    return sample_views(rays, np.array(spread(count, views or (241 if rows == 1 else 25))), factor, workers)
+
+
+def sample_views(rays: Rays, views: np.ndarray, factor: int, workers: Workers) -> Sample:
+    """Read some views, binned by `factor`."""
+    stream = Computed((len(views), *rays.stream.shape[1:]), lambda k: rays.stream.read(int(views[k])))
+    return Sample(*binned(stream, factor).load(workers, None), rays.geometry[views].binned(factor))

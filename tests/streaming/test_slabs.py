@@ -51,6 +51,7 @@ def test_slabs_equal_the_whole(scan, whole, tmp_path, memory):
         "fusion.png",
         "preview.png",
         "report.json",
+        "residual.png",
         "volume.tif",
     ]
 

@@ -15,14 +15,14 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
     """Find what the scan file leaves on "auto". The other layouts have found their own axes."""
     if found.stitching or found.tables[0].segment:
         return found
-    scan, axis = fitting.scan, Axis(None, None, False)
+    scan, angles, axis = fitting.scan, found.positions[0].angles, Axis(None, None, False)
     if not (stated := scan.file.geometry).helix_pitch:
         tilt = None if stated.axis_tilt == "auto" else stated.axis_tilt
-        axis = fit_axis(*build_rays(found, found.tables[0]), fitting.workers, tilt)
+        axis = fit_axis(*build_rays(found, Table(scan.geometry(angles).binned(found.bin))), fitting.workers, tilt)
     if axis.offset is not None:  # Binning drops the last few columns.
         axis = axis._replace(offset=found.bin * axis.offset - (scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)
-    return replace(found, tables=(Table(scan.geometry(scan.angles[0], **found.keys).binned(found.bin)),))
+    return replace(found, tables=(Table(scan.geometry(angles, **found.keys).binned(found.bin)),))
 
 
 def with_axis(found: Description, scan: Scan, axis: Axis) -> Description:
@@ -32,15 +32,8 @@ def with_axis(found: Description, scan: Scan, axis: Axis) -> Description:
     for key, value, otherwise in (("axis_offset", axis.offset, fallback), ("axis_tilt", axis.tilt, 0.0)):
         if getattr(stated, key) == "auto":
             keys[key] = otherwise if value is None else value
-            if value is None:
+            if value is None and (key == "axis_offset" or scan.detector[0] >= 16):  # Few rows have no use for a tilt.
                 found = found.noting(f"{key} cannot be determined from this scan, and is taken as {otherwise:g}")
-    span = 0 if stated.helix_pitch else np.ptp(np.unwrap(scan.angles[0], period=360))
-    if span > 540:
-        found = found.noting(f"the angles span {span / 360:.1f} turns; if the part turned once, the step is wrong")
-    elif span > 300 and axis.offset is None and "axis_offset" in keys:
-        found = found.noting(
-            "opposite views do not match; check the angles, and rotate_images if the axis runs across the images"
-        )
     return replace(found, keys=keys, axis=axis)
 
 
@@ -48,7 +41,7 @@ def correct_sense(found: Description, fitting: Fitting) -> Description:
     """Turn a plain scan the other way if its views say so. Mirrored images look the same, but for the part's hand."""
     if found.stitching or not (found.axis and found.axis.reversed):
         return found
-    scan, angles = fitting.scan, fitting.scan.angles[0]
+    scan, angles = fitting.scan, found.positions[0].angles
     if scan.header and scan.header.sense_known:
         geometry, sense = scan.geometry(-angles, **found.keys).moved(np.diag([-1, 1, 1])), "images mirrored"
         note = "the views oppose the header's sense of rotation, so the images are taken as seen from the detector"

@@ -45,8 +45,10 @@ def register_cad(table: Table, description: Description, fitting: Fitting) -> Ta
     except DataError as error:
         raise DataError(f"{cad.path}: {error}") from None
     if abs(excess) > 0.99 * most_excess(cad.mesh, sample):
-        table = table.noting(
+        table = table.doubting(
+            "cad",
+            excess,
             f"{cad.path.name} fits the images badly, so the hardening correction and the volume may be far off; "
-            "is it this part, at this size, and roughly in place? --hardening none leaves the correction out"
+            "is it this part, at this size, and roughly in place? --hardening none leaves the correction out",
         )
     return replace(table, placement=Placement(pose, excess, pose(cad.mesh), swollen))

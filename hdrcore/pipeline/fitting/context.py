@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrcore.checks.reprojection import CoarseViews, Reprojection
+from hdrcore.checks.shapes import noise_of
 from hdrcore.frames import Rays
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.hardening.flaws import Rough
@@ -30,6 +32,15 @@ class Evidence:
     def sample(self) -> Sample:
         """A few views from all round the scan."""
         return take_sample(self.rays, self.workers)
+
+    @cached_property
+    def inconsistency(self) -> float:
+        """The misfit, beyond noise, that a volume leaves of other views than the sample; 0 where none can be made."""
+        sample = CoarseViews.read(self.rays, self.workers).sample
+        model = Reprojection.if_possible(sample, self.workers)
+        if model is None or np.mean(sample.weights < 0) > _MOST_STARVED:
+            return 0.0
+        return float(np.sqrt(max(model.residual.misfit**2 - noise_of(model.residual, sample) ** 2, 0)))
 
     @cached_property
     def rough(self) -> Rough | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from hdrcore.checks.verdict import Check
 from hdrcore.frames import Frame
 from hdrcore.fusion.stack import Stack
 from hdrcore.geometry import Geometry
@@ -30,7 +31,10 @@ class Correction(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Position:
-    """The exposures at one `table_shift`, as stated. A correction is None if the data do not show its fault."""
+    """The exposures at one `table_shift`, as stated. A correction is None if the data do not show its fault.
+
+    `angles` are those of the fused views, in the frame of the exposure that the scan file lists first.
+    """
 
     stack: Stack
     angles: np.ndarray
@@ -86,9 +90,14 @@ class Hardening(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Noted:
-    """Something fitted, with what the user should know of that."""
+    """Something fitted, with what the user should know of that, and what casts doubt on the volume."""
 
     notes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
+
+    def doubting(self, name: str, figure: float | None, advice: str, verdict: str = "doubtful") -> Self:
+        """Return the same with a check that it has failed."""
+        return replace(self, checks=(*self.checks, Check(name, figure, verdict, advice)))
 
     def noting(self, *notes: str) -> Self:
         """Return the same with more notes."""
@@ -129,3 +138,8 @@ class Description(Noted):
     def with_stacks(self, stacks: tuple[Stack, ...]) -> Self:
         """Return the description with another stack at each position."""
         return replace(self, positions=tuple(replace(p, stack=s) for p, s in zip(self.positions, stacks, strict=True)))
+
+    @property
+    def stacked(self) -> bool:
+        """Whether all positions have the same several exposures, so that each exposure shows the whole part."""
+        return bool(self.positions[0].stack.links) and len({one.stack.voltages for one in self.positions}) == 1

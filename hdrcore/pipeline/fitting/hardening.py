@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdrcore.checks.alternatives import gain
 from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve
@@ -12,14 +13,16 @@ from hdrcore.fusion.stack import Stack
 from hdrcore.hardening.calibration import Calibration, nearest_air, to_thickness, with_attenuation
 from hdrcore.hardening.flaws import missing_thickness, own_thickness, tube_drift
 from hdrcore.hardening.response import Points, Response, fit_response
-from hdrcore.hardening.spectra import fit_spectra
+from hdrcore.hardening.spectra import absurdity, fit_spectra
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Hardening, Table
+from hdrcore.pipeline.fitting.streams import build_rays
+from hdrcore.preprocess.sample import take_sample
 from hdrcore.projection.mesh import path_lengths
 
 _MOST_DRIFT = 0.08  # More than this is another material, and not another day.
-_MOST_MISFIT = 8  # in deviations, of a tube that explains the stack
+_TOLERATED = 0.25  # The gain that leaving a calibration out may bring. It raises the noise of thick rays a little.
 
 
 def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> Table:
@@ -30,12 +33,13 @@ def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> T
     if part.calibration:
         return replace(table, hardening=_in_use(part.calibration, found))
     if table.placement:
-        return replace(table, hardening=_from_cad(table.placement.swollen, table, found, fitting))
-    if part.material and _stacked(found) and all(voltages) and len(set(voltages)) > 1:
+        return _if_earned(_from_cad(table.placement.swollen, table, found, fitting), table, found, fitting)
+    if part.material and found.stacked and all(voltages) and len(set(voltages)) > 1:
         hardening = _from_material(part.material, table, found, fitting)
-        if hardening.tube and hardening.tube["misfit"] > _MOST_MISFIT:
-            table = table.noting(f"no tube spectrum explains the stack well; is the part all {part.material}?")
-        return replace(table, hardening=hardening)
+        if cause := absurdity(hardening.tube or {}):
+            advice = f"no tube spectrum explains the stack ({cause}), so hardening is not corrected"
+            return table.doubting("hardening", None, f"{advice}; is the part all {part.material}, and is `kv` right?")
+        return _if_earned(hardening, table, found, fitting)
     if part.material:
         table = table.noting(
             "without a CAD model, hardening is corrected only in a stack of two or more stated voltages"
@@ -52,15 +56,24 @@ def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Ta
     rough = fitting.evidence(found, replace(table, hardening=None)).rough
     factor = 1.0 if rough is None else tube_drift(rough, stored.responses[0])
     if abs(factor - 1) > _MOST_DRIFT:
-        table = table.noting(f"the part attenuates {factor:.2f} times what the calibration expects; is it the same?")
+        table = table.doubting(
+            "calibration",
+            factor,
+            f"the part attenuates {factor:.2f} times what the calibration expects; is it the same material?",
+        )
     else:
         stored = replace(stored, responses=(stored.responses[0].bent(factor),))
     return replace(table, hardening=Hardening(stored, tube_drift=factor))
 
 
-def _stacked(found: Description) -> bool:
-    """Whether all positions have the same several exposures, so that each can have a response of its own."""
-    return bool(found.positions[0].stack.links) and len({position.stack.voltages for position in found.positions}) == 1
+def _if_earned(hardening: Hardening, table: Table, found: Description, fitting: Fitting) -> Table:
+    """Return the table with a fitted calibration, unless that makes the views disagree more with each other."""
+    calibrated = replace(table, hardening=hardening)
+    before, after = (fitting.evidence(found, one).inconsistency for one in (table, calibrated))
+    if (loss := gain(after, before)) < _TOLERATED:
+        return calibrated
+    advice = "the fitted hardening curve makes the views agree less, so it is not applied; is the part of one material?"
+    return table.doubting("hardening", loss, advice)
 
 
 def _stacks(found: Description) -> list[Stack]:
@@ -84,8 +97,7 @@ def _each_exposure(reference: Stack, table: Table, found: Description, fitting: 
     """Return the table's sample as each exposure alone shows it, on its own scale in the `reference` stack."""
     frames = []
     for k, curve in enumerate(reference.curves):
-        alone = found.with_stacks(tuple(position.stack.alone(k) for position in found.positions))
-        values, weights, _ = replace(fitting, held=None).evidence(alone, table).sample
+        values, weights, _ = take_sample(build_rays(found, table, only=k), fitting.workers)
         frames.append(to_thickness(Frame(values, weights), Response(curve, np.inf)))
     return frames
 
@@ -104,7 +116,7 @@ def _from_cad(model: Mesh, table: Table, found: Description, fitting: Fitting) -
                 break
     overall, points = fit_response(thickness, values, weights, kind, flawed)
     fits = [(replace(overall, kv=max((e.kv for e in fitting.scan.exposures if e.kv), default=None)), points)]
-    if _stacked(found):
+    if found.stacked:
         reference, fits = nearest_air(_stacks(found)), []
         frames = _each_exposure(reference, table, found, fitting)
         for kv, to_fused, frame in zip(reference.voltages, reference.curves, frames, strict=True):

@@ -15,7 +15,11 @@ def split_mounts(found: Description, fitting: Fitting) -> Description:
     scan, workers = fitting.scan, fitting.workers
     if not (scan.file.mount or fitting.settings.find_mounts):
         return found
-    table, angles, stream = scan.file.geometry, scan.angles[0], build_position(found.positions[0], fitting.held)
+    table, angles, stream = (
+        scan.file.geometry,
+        found.positions[0].angles,
+        build_position(found.positions[0], fitting.held),
+    )
     bench, shadows = Bench(scan.geometry(angles)), swept(stream, workers)
     stated = [Mount(m.name, m.axis_at, m.radius) for m in scan.file.mount] or find_mounts(bench, shadows)
     bench.check(stated)
@@ -45,8 +49,8 @@ def split_mounts(found: Description, fitting: Fitting) -> Description:
         if axis.reversed:
             found = found.noting(f"mount {mount.name!r}: the sense of rotation looks reversed")
     for one, other in overlaps(bench, mounts, shadows):
-        found = found.noting(
-            f"the shadows of mounts {one!r} and {other!r} overlap, so each disturbs the other's volume"
+        found = found.doubting(
+            "shadows", None, f"the shadows of mounts {one!r} and {other!r} overlap, so each disturbs the other's volume"
         )
     keys = {"axis_offset": 0.0 if table.axis_offset == "auto" else table.axis_offset, "axis_tilt": tilt}
     return replace(found, tables=tuple(tables), keys=keys)

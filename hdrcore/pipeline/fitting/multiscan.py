@@ -51,9 +51,11 @@ def stitch_strips(found: Description, fitting: Fitting) -> Description:
 
     for seam, left, right in zip(after, strips, strips[1:], strict=False):
         if not seam.closes:
-            found = found.noting(
+            found = found.doubting(
+                "seams",
+                seam.misfit,
                 f"{left.name} and {right.name} disagree where they overlap (RMS {seam.misfit:.2g}); "
-                "check the sign of table_shift, the sense of the angles, and the distances"
+                "check the sign of table_shift, the sense of the angles, and the distances",
             )
     if flux.air_from == "one flat":
         found = found.noting("the flats of the strips disagree with their overlaps, so only one of them sets air")

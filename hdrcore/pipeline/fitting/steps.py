@@ -38,6 +38,8 @@ def each_table(*fits: Callable[[Table, Description, Fitting], Table]) -> Fit:
 
 PROJECTIONS = (
     Step(each_position(exposures.mask_bad_pixels), "bad_pixels"),
+    Step(each_position(exposures.find_turns), "turns"),
+    Step(each_position(exposures.match_angles)),
     Step(each_position(exposures.undo_shifts), "shifts"),
     Step(each_position(exposures.link)),
     Step(each_position(exposures.correct_flux_drift), "flux_drift"),

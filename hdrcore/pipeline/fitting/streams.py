@@ -1,6 +1,7 @@
 """Building streams from a description. They flow one way, and nothing takes them apart again."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,14 +19,19 @@ Held = dict[Position, Stream]
 """Views of the whole detector that stay in memory, for the tables that share them."""
 
 
-def build_rays(description: Description, table: Table, held: Held | None = None) -> Rays:
-    """Return a table's line integrals and rays: corrected, fused, stitched or split, linearised, and binned."""
+def build_rays(description: Description, table: Table, held: Held | None = None, only: int | None = None) -> Rays:
+    """Return a table's line integrals and rays: corrected, fused, stitched or split, linearised, and binned.
+
+    `only` picks one exposure of each stack.
+    """
     stitching, hardening, built = description.stitching, table.hardening, description
     if hardening and hardening.stacks:
         built, held = description.with_stacks(hardening.stacks), None
+    if only is not None:
+        built, held = built.with_stacks(tuple(replace(one.stack, only=only) for one in built.positions)), None
     if stitching:
         count, strips = len(built.positions), build_strips(built, stitching.scanner, stitching.shifts)
-        flux = stitching.flux if built is description else Flux(np.ones(count), np.zeros(count))
+        flux = Flux(np.ones(count), np.zeros(count)) if hardening and hardening.stacks else stitching.flux
         stream: Stream = Stitched([strip.binned(built.bin) for strip in strips], flux, stitching.max_line_integral)
     else:
         stream = build_position(built.positions[0], held)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdrcore.checks.verdict import Check
 from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Table
 from hdrcore.pipeline.fitting.streams import build_position
 from hdrcore.pipeline.opening.scan import Scan, describe_angles
@@ -22,6 +23,7 @@ def record_scan(found: Description, scan: Scan, record: Record) -> None:
     for position in found.positions:
         _record_position(position, f"_at_{position.shift:g}" if found.stitching else "", record)
     record.warn(*found.notes)
+    record.check(*found.checks)
     if found.axis:
         figures = {"axis_offset": found.axis.offset, "axis_tilt": found.axis.tilt}
         record.fits["axis"] = {key: value for key, value in figures.items() if key in found.keys}
@@ -29,8 +31,11 @@ def record_scan(found: Description, scan: Scan, record: Record) -> None:
             record.warn("the sense of rotation looks reversed: the views fit better with the angles' sign changed")
     if found.sense:
         record.fits["sense"] = found.sense
-    if found.sense == "angles reversed":
-        record.geometry["angles"] = describe_angles(2 * scan.angles[0][0] - scan.angles[0])
+    if not found.stitching:
+        angles = found.positions[0].angles
+        record.geometry["angles"] = describe_angles(
+            2 * angles[0] - angles if found.sense == "angles reversed" else angles
+        )
     if stitching := found.stitching:
         record.fits["strips"] = [
             {
@@ -62,6 +67,7 @@ def record_scan(found: Description, scan: Scan, record: Record) -> None:
 def record_table(found: Description, table: Table, record: Record) -> None:
     """Enter what was fitted to one table's part."""
     record.warn(*table.notes)
+    record.check(*table.checks)
     if table.placement and (cad := found.part.cad):
         record.fits["cad"] = {"file": str(cad.path.resolve()), "unit": cad.unit, "excess": table.placement.excess}
         record.fits["cad"] |= {key: list(value) for key, value in asdict(table.placement.pose).items()}
@@ -89,14 +95,22 @@ def _record_position(position: Position, label: str, record: Record) -> None:
     record.fits.setdefault("exposures", []).extend(member.describe() for member in stack.members)
     for levels in stack.levels:
         if levels.air_from == "saturation":
-            record.warn(
+            advice = (
                 f"{levels.exposure.name}: air reaches saturation, so thin parts may be lost and values too low; "
                 "add a dimmer exposure, or give the true open-beam level as `flat`"
             )
+            record.check(Check("saturation", levels.saturation, "doubtful", advice))
     for link, (dim, bright) in zip(stack.links, pairwise(levels.exposure for levels in stack.levels), strict=True):
         slope = link.figures["slope"] if stack.method != "gray" else 1.0
         if dim.kv and bright.kv and (slope - 1) * np.sign(bright.kv - dim.kv) > 0.03:
-            record.warn(f"of {dim.name} and {bright.name}, the higher voltage is absorbed more; is `kv` swapped?")
+            advice = f"of {dim.name} and {bright.name}, the higher voltage is absorbed more; is `kv` swapped?"
+            record.check(Check("voltages", slope, "doubtful", advice))
+    record.warn(
+        *(
+            f"{name} is turned by {turn:+.3g} degrees against the first, which is undone"
+            for name, turn in stack.turns.items()
+        )
+    )
     if stack.links:
         record.fits[f"fusion{label}"] = stack.describe()
         record.files[f"fusion{label}.png"] = partial(fusion_figure, stack=stack)

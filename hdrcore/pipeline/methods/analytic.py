@@ -5,10 +5,11 @@ import shutil
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from hdrcore.errors import OutputError
 from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Grid
-from hdrcore.geometry.coverage import Coverage
 from hdrcore.io.volumes import Planes
 from hdrcore.memory import require, spelt
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources, room_in
@@ -24,10 +25,10 @@ _LONG = 3e11  # Voxel updates from which a run is worth resuming: about a minute
 _VIEWS_A_TASK = 16
 
 
-def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record) -> Planes:
-    """Return the volume by FDK: an array, or slabs on disk."""
-    if (arc := Coverage.of(rays.geometry.angles).degrees) < 179:
-        record.warn(f"the views cover only {arc:.0f} degrees, too few for FDK; try bayes or hull-voxel")
+def by_fdk(
+    rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record
+) -> tuple[Planes, np.ndarray]:
+    """Return the volume by FDK, as an array or as slabs on disk, and the counts of invalid pixels."""
     name = record.settings["filter"] = settings.filter or "ramp"
     (views, rows, columns), voxels = rays.geometry.shape, math.prod(grid.shape)
     view_bytes = rows * columns * (70 + (28 + 16 * resources.exposures) * settings.bin**2)
@@ -44,11 +45,12 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     require(resources.room - spare + least, "FDK in memory", way_out, resources.room)
     stream, invalid = tallied(rays.stream)
     volume = fdk_stream(stream, rays.geometry, grid, name, resources.workers, room=spare)
-    record.count_invalid(invalid, stream.shape)
-    return volume
+    return volume, invalid
 
 
-def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Resources, record: Record) -> Slabs:
+def _in_slabs(
+    rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Resources, record: Record
+) -> tuple[Slabs, np.ndarray]:
     assert resources.work
     checkpoint, cluster, workers = Checkpoint(resources.work), resources.cluster, resources.workers
     slots, memory = 1, resources.room
@@ -89,6 +91,5 @@ def _in_slabs(rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Res
                 cluster.map(task, runs, workers, stage)
             else:
                 Workers(1, workers.progress).map(partial(task, workers=Workers(workers.threads)), runs, stage)
-    record.count_invalid(job.invalid_counts(), rays.stream.shape)
     record.settings["slabs"] = {"depth": depth, "computed": len(slabs), "resumed": kept}
-    return Slabs(checkpoint, grid.shape)
+    return Slabs(checkpoint, grid.shape), job.invalid_counts()

@@ -7,7 +7,6 @@ import numpy as np
 from hdrcore.frames import Rays
 from hdrcore.fusion.curve import line
 from hdrcore.geometry import Grid
-from hdrcore.geometry.coverage import Coverage
 from hdrcore.hardening.calibration import with_attenuation
 from hdrcore.hardening.response import Response
 from hdrcore.io.volumes import write_volume
@@ -58,10 +57,6 @@ def by_shape(
         source = "a guess" if cad is None else "the CAD model"
         record.warn(
             f"{100 * hidden:.2g}% of the part was not seen by valid rays; there the result is {source}. See unseen.tif"
-        )
-    if (arc := Coverage.of(rays.geometry.angles).degrees) < 179:
-        record.warn(
-            f"the views cover {arc:.0f} degrees, so surfaces that no ray runs along are inferred and not measured"
         )
     note_convergence({"RMS residual (mm)": fit.residuals}, settings.method, record)
     record.files["unseen.tif"] = partial(write_volume, volume=unseen.astype(np.uint8), grid=grid)

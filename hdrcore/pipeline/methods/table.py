@@ -3,17 +3,19 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from hdrcore.errors import InputError
 from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import NAMES, Planes, write_volume
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import require
-from hdrcore.pipeline.checks import check_air, check_grid
 from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.pipeline.fitting.streams import Held, build_rays
 from hdrcore.pipeline.fitting.summary import record_table
 from hdrcore.pipeline.methods.analytic import by_fdk
+from hdrcore.pipeline.methods.checking import check_volume
 from hdrcore.pipeline.methods.iterative import by_iteration
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
 from hdrcore.pipeline.methods.shapes import by_shape
@@ -21,12 +23,12 @@ from hdrcore.pipeline.opening.arguments import chosen_grid
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import Settings
-from hdrcore.preprocess.sample import take_sample
 from hdrcore.reconstruction.iteration import memory_needed
 from hdrcore.report.slices import preview
 
 MOST_SIDE, MOST_VOXELS = 65_536, 1 << 42
 
+_BOUNDED = ("bayes", "hull", "hull-voxel")  # the methods that take a starved ray for a lower bound
 _VOLUMES_HELD = {"art": 4, "sart": 7, "cgls": 7, "bayes": 14, "hull": 16, "hull-voxel": 20}
 
 
@@ -60,9 +62,6 @@ def run_table(
         grid = Grid((grid.shape[0], side, side), grid.voxel, grid.centre)
     grid, surface, unseen = chosen_grid(settings, grid), None, None
     check_fits(rays.geometry, grid, settings, resources)
-    sample = take_sample(rays, workers, views=5)
-    check_air(sample, record)
-    check_grid(sample, grid, settings.method, record)
     record_table(found, table, record)
     record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
     record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "memory": resources.memory}
@@ -71,7 +70,7 @@ def run_table(
     volume: Planes
     with record.timed("reconstruct"):
         if settings.method == "fdk":
-            volume = by_fdk(rays, grid, settings, resources, record)
+            volume, invalid = by_fdk(rays, grid, settings, resources, record)
         else:
             stream, invalid = tallied(rays.stream)
             counted = Rays(stream, rays.geometry)
@@ -79,12 +78,16 @@ def run_table(
                 volume, surface, unseen, level = by_shape(counted, grid, table, found.part, settings, workers, record)
             else:
                 volume = by_iteration(counted, grid, table, level or found.part.attenuation, settings, workers, record)
-            record.count_invalid(invalid, stream.shape)
+    record.count_invalid(invalid, rays.stream.shape)
+    with record.timed("check"):
+        starved, bounded = invalid[:, 0].sum() / math.prod(rays.stream.shape), settings.method in _BOUNDED
+        whole = None if settings.method == "fdk" else np.asarray(volume)
+        check_volume(found, table, rays, grid, whole, bounded, starved, workers, record)
     record.files[NAMES[settings.format]] = partial(
         write_volume, volume=volume, grid=grid, kind=settings.format, room=resources.room
     )
     record.files.setdefault("preview.png", partial(preview, volume=volume, grid=grid))
-    written = record.report(resources.folder, values=_meaning(found, level))
+    written = record.report(resources.folder, values=_meaning(found, level), **record.verdict())
     return Result(written, (volume, grid, rays.geometry), None, surface, unseen)
 
 

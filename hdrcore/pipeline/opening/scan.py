@@ -44,6 +44,10 @@ class Scan:
         """Whether the table stood anywhere but on the central ray."""
         return any(table.table_shift for table in self.file.exposure)
 
+    def angles_of(self, exposure: Exposure) -> np.ndarray:
+        """Return the stated angles of one of the exposures, whatever has been done to its images."""
+        return self.angles[[own.name for own in self.exposures].index(exposure.name)]
+
     def geometry(self, angles: np.ndarray, **changes: float) -> Geometry:
         """Return the geometry at some angles, with `changes` to the scan file's keys. "auto" counts as 0."""
         keys = {key: 0.0 if value == "auto" else value for key, value in dict(self.file.geometry).items()} | changes

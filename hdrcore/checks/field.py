@@ -1,0 +1,87 @@
+"""What the views hold and lack: air, the whole width of the part, enough directions, and rays that got through."""
+
+import numpy as np
+
+from hdrcore.checks.reprojection import blurred
+from hdrcore.checks.verdict import Check, judged
+from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.coverage import Coverage
+from hdrcore.preprocess.sample import Sample
+from hdrcore.projection.siddon import project
+
+_AIR = (0.05, 0.3)  # Of the part's largest line integral: the error that air's level puts into the volume.
+_FLAT = 0.004  # Of that too: the most that air changes from one small pixel to the next.
+_CUT_OFF = (0.15, np.inf)  # of a row's largest line integral, at the detector's edge
+_STARVED = (0.01, 0.15)  # of the rays through the part
+
+
+def check_air(sample: Sample, estimated: bool) -> Check:
+    """Judge the level of air. If that was `estimated`, the images must show some."""
+    values = blurred(sample.values)
+    (low, high), side = np.quantile(values, [0.02, 0.99]), max(1, values.shape[2] // 16)
+    noise = 1 / np.sqrt(max(float(np.median(np.abs(sample.weights))), 1e-12))
+    span = max(high - low, 10 * noise, 1e-6)
+    edges = min(np.median(values[:, :, :side]), np.median(values[:, :, -side:]))
+    if edges > low + 0.85 * span:
+        advice = (
+            "the images are denser at both edges than in the middle; are they inverted, or is `values` set wrongly?"
+        )
+        return Check("air", float(edges), "bad", advice)
+    level = np.abs(np.diff(values, 2, prepend=np.inf, append=np.inf)) + np.abs(np.gradient(values, axis=2))
+    air = values[(values < low + _AIR[0] * span) & (level < _FLAT * span + noise)]
+    if len(air) < 0.01 * values.size and estimated:
+        advice = "no air is seen and there is no flat, so values are too low by an unknown amount; give a `flat`"
+        return Check("air", None, "bad", advice)
+    reads = float(np.median(air)) if len(air) >= 0.01 * values.size else min(float(low), 0.0)
+    advice = f"air reads {reads:.2f} and not 0, so values are off; is the flat from another setting of the tube?"
+    limits = _AIR[0] * span + 0.02, _AIR[1] * span + 0.1
+    return judged("air", abs(reads), limits, advice)._replace(figure=round(reads, 4))
+
+
+def check_truncation(sample: Sample, air: float) -> Check:
+    """Judge how much of the part's shadow reaches the detector's sides. A table in a few rows does not count."""
+    values, columns = sample.values - air, sample.values.shape[2]
+    column, _, w = sample.geometry[0].matrices()[0, :, 3]
+    # The short side of a displaced detector cuts nothing off: the opposite views see it.
+    sides = [end for end, width in ((0, column / w), (-1, columns - 1 - column / w)) if width > 0.4 * columns]
+    deepest = values.max(axis=(0, 2))
+    rows = deepest >= 0.2 * deepest.max()
+    edges = np.quantile(values[:, rows][..., sides], 0.9, axis=0).max(axis=1) / np.maximum(deepest[rows], 1e-20)
+    advice = "the part leaves the field, so values are off, most of all near its rim; magnify less, or use a multiscan"
+    return judged("truncation", float(np.quantile(edges, 0.7)), _CUT_OFF, advice)
+
+
+def check_arc(geometry: Geometry, analytic: bool) -> Check:
+    """Judge the directions that the views cover."""
+    arc = Coverage.of(geometry.angles).degrees
+    if arc >= 179:
+        return Check("arc", round(arc, 2))
+    advice = (
+        "too few for FDK; try bayes or hull-voxel" if analytic else "so surfaces that no ray runs along are inferred"
+    )
+    verdict = "bad" if analytic and arc < 165 else "doubtful"
+    return Check("arc", round(arc, 2), verdict, f"the views cover only {arc:.0f} degrees, {advice}")
+
+
+def check_starved(sample: Sample, share: float, bounded: bool) -> Check:
+    """Judge the `share` of all pixels that is starved. A `bounded` method takes them for the lower bounds they are."""
+    share /= max(float(np.mean(sample.values > 0.05 * sample.values.max())), share, 1e-9)
+    advice = (
+        f"{100 * share:.2g}% of the rays through the part are starved, so thick sections read low and have streaks; "
+        "add a stronger exposure, or use bayes"
+    )
+    return judged("starved", share, (np.inf, np.inf) if bounded else _STARVED, advice)
+
+
+def check_grid(sample: Sample, grid: Grid, analytic: bool) -> Check:
+    """Judge whether the grid lies in the beam; and, for a method that must explain whole rays, holds the part."""
+    # The rays, in a frame in which the grid is one voxel.
+    size = grid.voxel * np.array(grid.shape[::-1])
+    rays = sample.geometry.moved(np.diag(1 / size), -np.array(grid.centre) / size)
+    missing = project(np.ones((1, 1, 1)), rays, Grid((1, 1, 1), 1), threads=1) == 0
+    if missing.all(axis=(1, 2)).mean() > 0.5 and any(grid.centre):
+        return Check("grid", 1.0, "bad", "the grid lies outside the beam in most views; check --centre and --voxel")
+    dense = sample.values > 0.2 * np.quantile(sample.values, 0.99)
+    outside = 0.0 if analytic else np.count_nonzero(dense & missing) / (np.count_nonzero(dense) or 1)
+    advice = "the part reaches outside the grid, so the method puts too much into it; use a larger --shape, or fdk"
+    return judged("grid", outside, (0.02, 0.2), advice)

@@ -1,0 +1,78 @@
+"""The size and shape of the residual: by view, column, row and exposure, beside what noise and hardening explain."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from hdrcore.checks.alternatives import gain
+from hdrcore.checks.reprojection import CoarseViews, Residual, blurred
+from hdrcore.checks.verdict import Check, judged
+from hdrcore.preprocess.sample import Sample
+
+_UNEXPLAINED = (0.2, 0.4)  # Of the data's edges. Rightly described measured scans leave up to 0.13.
+_STANDS_OUT = 3  # times the residual around it
+_OWN_ERROR = 0.2  # The share of an edge that voxels may get wrong.
+_LOCAL = (0.25, np.inf)  # of the data's usual size, in one view, column or row
+_MOVED = (0.15, 0.5)  # The share of the misfit that a shift of each view removes.
+_HARMLESS = 0.5  # pixels, RMS
+
+
+def noise_of(residual: Residual, sample: Sample) -> float:
+    """Return the misfit that the noise alone would leave."""
+    shape, known = residual.values.shape, sample.weights[sample.weights > 0]
+    deviation = np.sqrt(np.mean(1 / np.maximum(known, np.quantile(known, 0.02)))) if known.size else 0.0
+    return deviation * residual.share(blurred(np.random.default_rng(0).standard_normal(shape, np.float32)))
+
+
+def check_size(residual: Residual, noise: float, advice: str) -> Check:
+    """Judge all that is left."""
+    return judged("residual", np.sqrt(max(residual.misfit**2 - noise**2, 0)), _UNEXPLAINED, advice)
+
+
+def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
+    """Look for a view, a column or a row that stands out from those around it, and for a part that moved."""
+    edges, levels = (residual.edges(residual.left), residual.edges(residual.values)), residual.left * residual.counts
+    spread = (residual.values - residual.values.mean()) * residual.counts
+
+    def excess(left: np.ndarray, data: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
+        size, own = (np.mean(images**2, axes) for images in (left, data))
+        around = ndimage.median_filter(size, 15, mode="reflect")
+        return np.sqrt(np.maximum(size - _STANDS_OUT**2 * around - _OWN_ERROR**2 * own, 0) / max(own.mean(), 1e-30))
+
+    views, rows = (np.maximum(excess(*edges, axes), excess(levels, spread, axes)) for axes in ((1, 2), (0, 2)))
+    columns, middle = excess(*edges, (0, 1)), coarse.factor // 2
+    view, row, column = coarse.views[views.argmax()], rows.argmax() * coarse.factor, columns.argmax() * coarse.factor
+    fault = "disagrees with the rest, which makes {}; the detector is faulty there, or the flat is not this scan's"
+    return [
+        judged("views", views.max(), _LOCAL, f"view {view} disagrees with the rest; look at it, and leave it out"),
+        judged("columns", columns.max(), _LOCAL, f"about column {column + middle} " + fault.format("a ring")),
+        judged("rows", rows.max(), _LOCAL, f"about row {row + middle} " + fault.format("a false layer")),
+        _check_motion(residual, coarse.factor),
+    ]
+
+
+def _check_motion(residual: Residual, factor: int) -> Check:
+    slopes = [np.gradient(residual.values, axis=axis) for axis in (2, 1) if residual.values.shape[axis] >= 8]
+    if not slopes:
+        return Check("motion", None)
+    design = np.stack([residual.edges(slope).reshape(len(slope), -1) for slope in slopes], axis=1).astype(np.float64)
+    left, normal = residual.edges(residual.left).reshape(len(design), -1, 1), design @ design.transpose(0, 2, 1)
+    shifts = np.linalg.solve(normal + (0.01 * normal.mean() + 1e-30) * np.eye(len(slopes)), design @ left)
+    shifts -= shifts.mean(axis=0)  # That much is the axis.
+    rest = np.linalg.norm(left - design.transpose(0, 2, 1) @ shifts) / (np.linalg.norm(left) + 1e-30)
+    pixels = factor * float(np.sqrt(np.mean(np.sum(shifts**2, axis=1))))
+    advice = (
+        f"the views are shifted against each other by {pixels:.2g} pixels RMS: the part, the table or the spot moved"
+    )
+    figure = gain(residual.misfit, rest * residual.misfit) * (pixels > _HARMLESS)
+    return judged("motion", figure, _MOVED, advice + "; fix the part more firmly, and let the tube warm up")
+
+
+def check_exposures(whole: Residual, alone: Mapping[str, Residual]) -> Check:
+    """Judge each exposure's own residual, in the pixels that it serves."""
+    excess = {name: np.linalg.norm(one.edges(one.left)) for name, one in alone.items()}
+    name, size = max(excess, key=lambda name: excess[name]), (np.linalg.norm(whole.edges(whole.values)) + 1e-20)
+    figure = np.sqrt(max((excess[name] / size) ** 2 - (2 * whole.misfit) ** 2, 0))
+    advice = f"{name} disagrees with the volume where it serves; did the part change? See fusion.png, or leave it out"
+    return judged("exposures", figure, (_UNEXPLAINED[0], np.inf), advice)

@@ -1,0 +1,81 @@
+"""Checking one table's volume against its data."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hdrcore.checks import field, shapes
+from hdrcore.checks.alternatives import check_alternatives
+from hdrcore.checks.reprojection import CoarseViews, Reprojection, Residual, blurred, warped
+from hdrcore.checks.verdict import Check
+from hdrcore.frames import Rays, spread
+from hdrcore.geometry import Geometry, Grid
+from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.pipeline.fitting.streams import build_rays
+from hdrcore.pipeline.record import Record
+from hdrcore.preprocess.sample import sample_views
+from hdrcore.report.residuals import residual_figure
+from hdrcore.threads import Workers
+
+_CAUSES = "check the angles and their order, rotate_images, the distances and `values`; see residual.png"
+
+
+def check_volume(
+    found: Description,
+    table: Table,
+    rays: Rays,
+    grid: Grid,
+    volume: np.ndarray | None,
+    bounded: bool,
+    starved: float,
+    workers: Workers,
+    record: Record,
+) -> None:
+    """Enter all checks, and the residual's picture.
+
+    `volume` is None for FDK, which is linear: the FDK of coarse views is a coarse copy of its volume, however
+    little of that was asked for. A `bounded` method knows what to do with the share of pixels that is `starved`.
+    """
+    coarse, analytic = CoarseViews.read(rays, workers), volume is None
+    sample, stack = coarse.sample, found.positions[0].stack
+    if sample.values.shape[2] < 8 or not np.ptp(sample.values):
+        record.check(Check("residual", None, "doubtful", "the views are too narrow or too even to be checked"))
+        return
+    estimated = found.stitching.flux.air_from == "images" if found.stitching else stack.air_from == "images"
+    record.check(air := field.check_air(sample, estimated), field.check_truncation(sample, air.figure or 0))
+    record.check(field.check_grid(sample, grid, analytic), field.check_starved(sample, starved, bounded))
+    record.check(field.check_arc(rays.geometry, analytic))
+    geometry, alternatives = sample.geometry, list[Check]()
+    if model := Reprojection.if_possible(sample, workers, needed=analytic):
+        turned = np.ptp(np.unwrap(rays.geometry.angles, period=360)) * (1 + 1 / max(len(rays.geometry) - 1, 1))
+        record.check(*(alternatives := check_alternatives(model, coarse, turned) if turned > 150 else []))
+    if volume is not None:
+        residual = Residual.of_volume(volume, grid, sample, workers)
+    else:
+        assert model
+        residual, geometry = model.residual.less(model.unexplained(model.values**2)), model.geometry
+    advice = f"the volume does not explain the views; {'' if analytic else 'run more iterations, or '}{_CAUSES}"
+    checks = [shapes.check_size(residual, shapes.noise_of(residual, sample), advice)]
+    checks += shapes.check_shapes(residual, coarse)
+    if found.stacked:
+        checks.append(_check_exposures(found, table, coarse, residual, geometry, workers))
+    explained = any(check.verdict != "good" for check in alternatives)  # Its symptoms would only mislead.
+    record.check(*(Check(check.name, check.figure) if explained else check for check in checks))
+    record.files["residual.png"] = partial(residual_figure, residual=residual, coarse=coarse)
+
+
+def _check_exposures(
+    found: Description, table: Table, coarse: CoarseViews, residual: Residual, onto: Geometry, workers: Workers
+) -> Check:
+    some = spread(len(coarse.views), 5 if onto.detector[0] > 1 else 45)
+    whole, alone = Residual(residual.values[some], residual.left[some], residual.counts[some]), {}
+    for k, levels in enumerate(found.positions[0].stack.levels):
+        values, weights, geometry = sample_views(
+            build_rays(found, table, only=k), coarse.views[some], coarse.factor, workers
+        )
+        serves = np.clip(weights / np.maximum(coarse.sample.weights[some], 1e-20), 0, 1)
+        own = np.where(weights > 0, values - coarse.sample.values[some], 0)
+        own, serves = (warped(blurred(images), geometry, onto[some]) for images in (own, serves))
+        alone[levels.exposure.name] = replace(whole, left=whole.left + own, counts=whole.counts * serves)
+    return shapes.check_exposures(whole, alone)
