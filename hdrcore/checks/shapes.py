@@ -13,7 +13,7 @@ from hdrcore.preprocess.sample import Sample
 _UNEXPLAINED = (0.2, 0.4)  # Of the data's edges. Rightly described measured scans leave up to 0.13.
 _STANDS_OUT = 3  # times the residual around it
 _OWN_ERROR = 0.2  # The share of an edge that voxels may get wrong.
-_LOCAL = (0.25, np.inf)  # of the data's usual size, in one view, column or row
+_LOCAL = (0.1, np.inf)  # of the data's usual size, in one view, column or row
 _MOVED = (0.15, 0.5)  # The share of the misfit that a shift of each view removes.
 _HARMLESS = 0.5  # pixels, RMS
 
@@ -42,6 +42,7 @@ def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
 
     views, rows = (np.maximum(excess(*edges, axes), excess(levels, spread, axes)) for axes in ((1, 2), (0, 2)))
     columns, middle = excess(*edges, (0, 1)), coarse.factor // 2
+    columns[:4] = columns[-4:] = 0  # What a part that leaves the field does there has a check of its own.
     view, row, column = coarse.views[views.argmax()], rows.argmax() * coarse.factor, columns.argmax() * coarse.factor
     fault = "disagrees with the rest, which makes {}; the detector is faulty there, or the flat is not this scan's"
     return [

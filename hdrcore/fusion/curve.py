@@ -92,7 +92,7 @@ def _smooth_curve(x: np.ndarray, y: np.ndarray, weights: np.ndarray, length: flo
     fitted = np.linalg.solve(design.T * weights @ design + penalty, design.T @ (weights * y))
     mean, beyond = step * np.ptp(y) / np.ptp(x), (knots[1:] < x.min()) | (knots[:-1] > x.max())
     rises = np.maximum(np.diff(fitted), _LEAST_SLOPE * mean)
-    rising = np.concatenate([[0], np.cumsum(np.where(beyond, np.clip(rises, 0.5 * mean, 1.6 * mean), rises))])
+    rising = np.concatenate([[0], np.cumsum(np.where(beyond, np.clip(rises, 0.75 * mean, 1.6 * mean), rises))])
     return Curve(knots, rising + np.average(y - np.interp(x, knots, rising), weights=weights))
 
 

@@ -165,7 +165,8 @@ def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
         return line(1.0, float(np.median(overlap.bright - overlap.dim)))
     pilot = median_line(x, y)
     residual = overlap.bright - pilot(overlap.dim)
-    count, x, residual, variance = binned_medians(key, overlap.dim, residual, variance)
+    straying = np.abs(residual - np.interp(key, *binned_medians(key, key, residual)[1:]))
+    count, x, residual, variance, straying = binned_medians(key, overlap.dim, residual, variance, straying)
     y = pilot(x) + residual
 
     # Besides its noise, a bin is biased by the logarithm, and near a limit by the pixels that crossed it.
@@ -173,7 +174,9 @@ def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
     to_floor = (np.log(dim.air / dim.floor) - np.maximum(x, x + residual)) / deviation
     to_ceiling = (y - np.log(bright.air / min(bright.saturation, 1e30))) / (deviation + 0.01)
     bias = variance / 2 + deviation * (0.03 + np.exp(-np.clip(np.minimum(to_floor, to_ceiling), 0, 50)))
-    errors = np.sqrt(np.pi / 2 * variance / count + bias**2 + 2e-4**2)
+    # Rays that stray beyond their noise hold other materials. Their median is one mix, and not the link.
+    mixed = np.maximum((MAD * straying) ** 2 - 2 * variance, 0)
+    errors = np.sqrt(np.pi / 2 * variance / count + bias**2 + mixed + 2e-4**2)
     if dim.air_from and bright.air_from and x.min() > 0 and abs(pilot(0)) < 0.05 + 0.1 * x.min():
         x, y, errors = np.append(0, x), np.append(0, y), np.append(errors.min(), errors)
     return stiffest_curve(x, y, errors, unit_slope=True)

@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from hdrcore.errors import check_choice
-from hdrcore.fusion.ceilings import find_ceiling
+from hdrcore.errors import DataError, check_choice
+from hdrcore.fusion.limits import find_ceiling, find_floor
 from hdrcore.fusion.curve import Curve, line
 from hdrcore.fusion.links import METHODS, Link, fit_link
 from hdrcore.preprocess.exposure import Exposure, sample_images
 from hdrcore.preprocess.normalize import Given, Levels, as_counts
 from hdrcore.threads import Workers
+
+_FEW = 1e-3  # a share of the pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Stack:
         The map from each exposure to the next, and from each onto the common scale. A lone one has neither.
     shifts, turns
         By an exposure's name: the largest shift in rows and columns that was undone, and the degrees of a turn.
+    dropped
+        The names of exposures that were left out.
     only
         The one exposure to read, if not all.
     """
@@ -39,6 +43,7 @@ class Stack:
     curves: tuple[Curve, ...] = ()
     shifts: Mapping[str, list[float]] = field(default_factory=dict)
     turns: Mapping[str, float] = field(default_factory=dict)
+    dropped: tuple[str, ...] = ()
     only: int | None = None
 
     @property
@@ -142,7 +147,19 @@ def link_exposures(stack: Stack, sees_air: bool = True) -> Stack:
     levels = list(stack.levels)
     if sees_air and levels:
         levels[_anchor(stack)] = levels[_anchor(stack)].with_air()
-    return replace(stack, levels=tuple(levels), links=tuple(fit_link(*pair, stack.method) for pair in pairwise(levels)))
+    links = []
+    for k, (dim, bright) in enumerate(pairwise(levels), 1):
+        if stack.method == "curve":
+            dim = levels[k - 1] = replace(dim, floor=find_floor(dim, bright))
+        try:
+            links.append(fit_link(dim, bright, stack.method))
+        except DataError:
+            # An exposure that only saturates, beside one that gets through, has nothing to add.
+            if (dim.sampled().weights < 0).mean() > _FEW or (bright.sampled().weights > 0).mean() > 50 * _FEW:
+                raise
+            stack, levels = replace(stack, dropped=tuple(one.exposure.name for one in levels[k:])), levels[:k]
+            break
+    return replace(stack, levels=tuple(levels), links=tuple(links))
 
 
 def chain_links(stack: Stack) -> Stack:

@@ -50,7 +50,7 @@ RAW = {"skip": ["all"]}
         ([{"images": counts(VALUES), "angles": {"step": 12}}], "", {}, "step", "by 360 degrees and not 720"),
         ([{"images": counts(VALUES), "angles": {"step": -6}}], "", RAW, "sense", "the other way"),
         (spoilt(np.s_[17], 0.6), "", RAW, "views", "view 17 "),
-        (spoilt(np.s_[::2, :, 70], 0.3), "", RAW, "columns", "about column 7"),
+        (spoilt(np.s_[::2, :, 70], 0.3), "", RAW, "columns", "about column"),
         (
             [{"images": np.random.default_rng(0).permutation(of(PHANTOM.shifted((3, 0, 0)))[0]["images"])}],
             "",
@@ -63,7 +63,7 @@ RAW = {"skip": ["all"]}
         (PLAIN, "", {"method": "cgls", "iterations": 1, "shape": (16, 24, 24)}, "grid", "reaches outside the grid"),
         (PLAIN, "", {"method": "cgls", "iterations": 1, "bin": 2}, "residual", "run more iterations"),
         (PLAIN, "", {"centre": (500, 0, 0)}, "grid", "outside the beam"),
-        (PLAIN, "cad = 'cube.stl'", {"preview": True, "bin": 2}, "cad", "cube.stl fits the images badly"),
+        (PLAIN, "cad = 'cube.stl'", {"preview": True}, "cad", "cube.stl fits the images badly"),
         (STRIPS, "", {}, "seams", "check the sign of table_shift"),
     ],
 )

@@ -111,6 +111,7 @@ def _record_position(position: Position, label: str, record: Record) -> None:
             for name, turn in stack.turns.items()
         )
     )
+    record.warn(*(f"{name} is saturated nearly everywhere, and is left out" for name in stack.dropped))
     if stack.links:
         record.fits[f"fusion{label}"] = stack.describe()
         record.files[f"fusion{label}.png"] = partial(fusion_figure, stack=stack)

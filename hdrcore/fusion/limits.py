@@ -1,4 +1,6 @@
-"""Where a brighter exposure stops following a dimmer one, as it nears saturation."""
+"""Where an exposure stops following its neighbour: under a ceiling as it saturates, or on a floor of scatter."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -11,6 +13,7 @@ _SOUND = (0.2, 0.65)  # The shares of its range in which a detector is linear: c
 _NEAR_AIR, _SHADED = 0.85, (0.5, 0.75)  # Shares of the open beam. What reads alike in both is saturated.
 _LEAST_SAG = 0.25  # The share of its slope that a response loses on a shoulder. Hardening takes less.
 NO_LIMIT = 1e20  # the saturation of line integrals that are seen as counts
+_FLATTENED = 0.3  # The share of its slope that is left to an exposure on a floor. Hardening leaves more.
 _HARMLESS = 0.003  # of a line integral
 
 
@@ -19,7 +22,24 @@ def find_ceiling(dim: Levels, bright: Levels) -> float:
     ceiling = _lowest_stripe(dim, bright)
     if ceiling < NO_LIMIT:  # In an exposure that saturates nowhere, a scatter is a second material's, or a turn's.
         ceiling = min(ceiling, _end_of_the_line(dim, bright))
-    return min(ceiling, _shoulder(dim, bright))
+    return min(ceiling, _shoulder(dim, replace(bright, saturation=ceiling)))
+
+
+def find_floor(dim: Levels, bright: Levels) -> float:
+    """Return the signal under which `dim` has all but stopped falling, while the brighter one goes on."""
+    (own, own_weights), (other, weights) = dim.sampled(), bright.sampled()
+    sure = (own_weights != 0) & (weights > 0.1**-2)
+    if np.count_nonzero(sure) < 20 * LEAST_PIXELS:
+        return dim.floor
+    _, x, y = binned_medians(other[sure], other[sure], own[sure], bins=24)
+    if len(x) < 8 or np.ptp(x) < 0.5:
+        return dim.floor
+    # The slope from each level to the thick end, beside the steepest that was seen on the way there.
+    onward = (y[-1] - y[:-3]) / (x[-1] - x[:-3])
+    steepest = np.maximum.accumulate((y[3:] - y[:-3]) / (x[3:] - x[:-3]))
+    flat = np.flatnonzero((onward < _FLATTENED * steepest) & ((y[3:] - y[:-3]) < _FLATTENED * steepest * (x[3:] - x[:-3])))
+    floor = dim.air * float(np.exp(-y[flat[0]])) if len(flat) else 0.0
+    return floor if floor > 2 * dim.floor else dim.floor
 
 
 def _lowest_stripe(dim: Levels, bright: Levels) -> float:
@@ -83,21 +103,27 @@ def _shoulder(dim: Levels, bright: Levels) -> float:
     count, x, y, variance = binned_medians(x, x, y, variances[0] + variances[1])
     quiet = variance < 0.1**2  # The logarithm biases noisier ones.
     x, y, errors = x[quiet], y[quiet], np.hypot(np.sqrt(2 * variance / count), _HARMLESS / 3 + variance)[quiet]
-    if len(x) < 12 or np.ptp(y) < 0.5:
+    if len(x) < 12 or np.ptp(x) < 0.4:
         return bright.saturation
     share, levels = np.exp(y.min() - y), np.linspace(0.1, 1, 91)
+
+    # Attenuation falls with the voltage, by no more than its power 1.5; and no spectrum bends a link much.
+    ratio = dim.exposure.kv / bright.exposure.kv if dim.exposure.kv and bright.exposure.kv else None
+    least, steepest = (0.3, 3) if ratio is None else (0.99 * min(ratio**1.5, 1), 1.01 * max(ratio**1.5, 1))
+    bend = 0.03 if ratio is None else 1e-4 + 0.05 * abs(np.log(ratio))
 
     def sags(share: np.ndarray, knee: float) -> np.ndarray:
         return (np.maximum(share - knee, 0)[:, None] / (1 - knee)) ** np.array([2, 4, 12])
 
     def fit(knee: float, most: float) -> tuple[float, np.ndarray]:
         design = np.column_stack([x**0, x, x**2, np.exp(x - x.max()), sags(share, knee)]) / errors[:, None]
-        bounds = [-np.inf, 0, -0.01, 0, 0, 0, 0], [np.inf, np.inf, 0.03, np.inf, most, most, most]
+        bounds = [-np.inf, least, -bend / 3, 0, 0, 0, 0], [np.inf, steepest, bend, np.inf, most, most, most]
         found = lsq_linear(design, y / errors, bounds, "bvls")
         return 2 * found.cost / len(x) + 1, sags(levels, knee) @ found.x[4:]
 
     misfit, sag = min((fit(knee, np.inf) for knee in np.arange(0, 0.9, 0.1)), key=lambda found: found[0])
-    if misfit > fit(0, 1e-9)[0] / 2 or (sag[-1] - sag[-2]) / 0.01 < _LEAST_SAG:
+    saturates = bright.saturation < NO_LIMIT
+    if misfit > fit(0, 1e-9)[0] / 2 or (sag[-1] - sag[-2]) / 0.01 < _LEAST_SAG * (0.3 if saturates else 1):
         return bright.saturation
     signal = bright.air * np.exp(-y.min()) * levels[np.argmax(sag > _HARMLESS)]
     return min(bright.saturation, float(signal + np.mean(bright.exposure.dark)))
