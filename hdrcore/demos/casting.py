@@ -14,7 +14,7 @@ from hdrcore.pipeline.opening.scan import open_scan
 from hdrcore.pipeline.reconstruct import reconstruct
 from hdrcore.reconstruction.fdk import fdk, fdk_stream
 from hdrcore.report.slices import comparison
-from hdrcore.simulate import Scanner, Tube, casting
+from hdrcore.simulate import Detector, Scanner, Tube, casting
 from hdrcore.simulate.files import write_exposures
 from hdrcore.threads import Workers
 
@@ -32,7 +32,8 @@ class Demo(Case):
             **self.table, detector=(round(0.96 * size), size), angles=self.step * np.arange(views), axis_offset=1.7
         )
         tubes = [Tube(kv) for kv in sorted(options.kv or (60, 70, 80, 90, 100))]
-        self.scanner = Scanner(casting(), geometry, tubes, seed=options.seed)
+        detector = Detector(blur=0.5, dead_pixels=size // 10, dead_clusters=1, dead_columns=1, zingers=2e-5)
+        self.scanner = Scanner(casting(), geometry, tubes, detector, options.seed)
 
     def write(self, folder: Path, workers: Workers) -> None:
         geometry = self.table | {"angles": {"start": 0, "step": self.step}}

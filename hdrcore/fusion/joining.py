@@ -51,6 +51,9 @@ class Fused(Stream):
         frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
         (values, weights), blend = frame, self.stack.method == "curve"
         fuse_counts(stacked(raws), self.dark, self.air, self.levels, self.tables, scales, blend, values, weights, used)
+        for raw in raws:  # Where the exposure that would have measured is blind, the others' bounds are far off.
+            if raw.dtype.kind == "f" and (lost := np.isnan(raw) & (weights <= 0)).any():
+                values[lost], weights[lost] = np.nan, 0
         if np.isnan(values.min()):
             bridge(frame.values)
         return frame

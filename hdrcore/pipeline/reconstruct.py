@@ -116,6 +116,7 @@ def _run_mount(
     assert table.segment
     mount, resources = table.segment.mount, replace(share, workers=workers)
     record = Record(deepcopy(shared.geometry) | mount._asdict(), dict(shared.settings), warnings=list(shared.warnings))
+    record.blind_share = shared.blind_share
     if share.folder and share.work:
         resources = replace(resources, folder=share.folder / mount.name, work=share.work / mount.name)
         (share.folder / mount.name).mkdir(exist_ok=True)

@@ -25,16 +25,19 @@ class Record:
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
+    blind_share: float = 1.0  # Of the pixels without weight; the others are saturated.
 
     def warn(self, *messages: str) -> None:
         """Note things that the user should know, each once."""
         self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
 
     def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...]) -> None:
-        """Enter how many pixels of a stream were starved, and how many saturated or blind."""
-        starved, saturated = counts.sum(axis=0).tolist()
+        """Enter how many pixels of a stream were starved, how many saturated, and how many blind and so filled."""
+        starved, weightless = counts.sum(axis=0).tolist()
+        saturated = weightless - round(weightless * self.blind_share)
         total, share = starved + saturated, (starved + saturated) / math.prod(shape)
         self.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
+        self.fits["void_pixels"]["filled"] = weightless - saturated
         if total:
             self.warn(
                 f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "

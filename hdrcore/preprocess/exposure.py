@@ -23,6 +23,22 @@ class Images(Protocol):
 
 
 @dataclass(frozen=True)
+class Mends:
+    """What was found wrong with an exposure's detector, and is mended in its `images` or its `flat`.
+
+    `bad_pixels` and `unlit_pixels` count pixels of the detector; `zingers` and `dropouts` are shares of all
+    readings; `air_offset` is the line integral that air had. `dropped` names fits that other views did not confirm.
+    """
+
+    bad_pixels: int = 0
+    unlit_pixels: int = 0
+    zingers: float = 0.0
+    dropouts: float = 0.0
+    air_offset: float = 0.0
+    dropped: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Exposure:
     """One `[[exposure]]` of a scan file, with its images at hand. `flat` and `dark` are an image or a number."""
 
@@ -35,6 +51,7 @@ class Exposure:
     saturation: float | None = None
     max_line_integral: float | None = None
     weights: Images | None = None
+    mends: Mends = Mends()
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -62,4 +79,4 @@ def sample_images(images: Images, workers: Workers) -> RawSample:
     stride = min(math.ceil(len(views) * rows * columns / _SAMPLE_PIXELS), max(1, rows // 16))
     chosen = slice(stride // 2, None, stride)
     raw = np.array(workers.map(lambda view: np.array(images[view][chosen]), views))
-    return RawSample(raw.astype(np.float32), chosen, raw.dtype.kind in "ui")
+    return RawSample(raw.astype(np.float32), chosen, getattr(images, "whole", raw.dtype.kind in "ui"))

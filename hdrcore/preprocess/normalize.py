@@ -1,7 +1,7 @@
 """Flat and dark correction: the levels that turn one exposure into line integrals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -113,6 +113,10 @@ class Levels:
             frame.values[...] -= self.offset(raw)
         return frame
 
+    def of(self, raw: np.ndarray) -> Frame:
+        """Return the line integrals of a raw image, without regard to drift."""
+        return self._correct(raw, *self.images)
+
     def at(self, raw: np.ndarray, pixels: np.ndarray) -> Frame:
         """Return the line integrals at some flat indices of a raw image, without regard to drift."""
         rows, columns = np.divmod(pixels[None], raw.shape[1])
@@ -132,7 +136,8 @@ class Levels:
             "starved_below": self.floor,
             "variance_per_count": self.noise.gain,
             "variance_in_dark": self.noise.read,
-            "bad_pixels": int(np.count_nonzero(np.equal(self.gain, 0))),
+            **asdict(self.exposure.mends),
+            "bad_pixels": self.exposure.mends.bad_pixels or int(np.count_nonzero(np.equal(self.gain, 0))),
             "flux_drift": self.drift and float(self.drift.offsets.std()),
         }
 
@@ -203,12 +208,17 @@ class Given:
 
     def describe(self) -> dict[str, Any]:
         """Return the levels, for the report."""
-        return {"name": self.exposure.name, "noise": self.deviation}
+        return {"name": self.exposure.name, "noise": self.deviation, **asdict(self.exposure.mends)}
 
     def normalize(self, view: int) -> Frame:
         """Return one view, with its weights."""
-        values, given = np.array(self.exposure.images[view], np.float32, order="C"), self.exposure.weights
-        weights = np.full(values.shape, self.deviation**-2 if given is None else given[view], np.float32)
+        given = self.exposure.weights
+        return self.of(self.exposure.images[view], None if given is None else given[view])
+
+    def of(self, raw: np.ndarray, given: np.ndarray | None = None) -> Frame:
+        """Return an image with its weights: those `given`, or else those of the noise."""
+        values = np.array(raw, np.float32, order="C")
+        weights = np.full(values.shape, self.deviation**-2 if given is None else given, np.float32)
         most = self.exposure.max_line_integral
         beyond = values >= (most or np.inf)
         values[beyond], weights[beyond] = most or self.highest, -np.abs(weights[beyond])

@@ -12,9 +12,7 @@ from hdrcore.fusion.shifts import LEAST_SHIFT, find_shifts, moved_back
 from hdrcore.fusion.stack import chain_links, fit_levels, link_exposures
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
-from hdrcore.preprocess.bad_pixels import find_bad_pixels
 from hdrcore.preprocess.flux import drifts, find_drift
-from hdrcore.preprocess.normalize import normalized
 
 
 def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
@@ -37,15 +35,6 @@ def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
         gain = next((levels.gain for levels in stack.levels if np.ndim(levels.gain)), gain)
         positions.append(Position(stack, angles, shift))
     return tuple(sorted(positions, key=lambda position: -position.shift))
-
-
-def mask_bad_pixels(position: Position, fitting: Fitting) -> Position:
-    """Make blind the pixels that are dead or hot in any exposure."""
-    bad = np.any([find_bad_pixels(normalized(levels), fitting.workers) for levels in position.stack.levels], axis=0)
-    if not bad.any():
-        return position
-    masked = (replace(one, gain=np.where(bad, 0, one.gain).astype(np.float32)) for one in position.stack.levels)
-    return replace(position, stack=replace(position.stack, levels=tuple(masked)))
 
 
 def undo_shifts(position: Position, fitting: Fitting) -> Position:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hdrcore.errors import check_choice
-from hdrcore.pipeline.fitting import axis, cad, exposures, hardening, mounts, multiscan, rings
+from hdrcore.pipeline.fitting import axis, cad, detector, exposures, hardening, mounts, multiscan, rings
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Position, Table
 from hdrcore.pipeline.opening.part import Part
@@ -37,7 +37,9 @@ def each_table(*fits: Callable[[Table, Description, Fitting], Table]) -> Fit:
 
 
 PROJECTIONS = (
-    Step(each_position(exposures.mask_bad_pixels), "bad_pixels"),
+    Step(each_position(detector.mask_bad_pixels), "bad_pixels"),
+    Step(each_position(detector.remove_zingers), "zingers"),
+    Step(detector.correct_air, "air"),
     Step(each_position(exposures.undo_shifts), "shifts"),
     Step(each_position(exposures.link)),
     Step(each_position(exposures.correct_flux_drift), "flux_drift"),

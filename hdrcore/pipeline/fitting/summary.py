@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdrcore.pipeline.fitting import detector
 from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Table
 from hdrcore.pipeline.fitting.streams import build_position
 from hdrcore.pipeline.opening.scan import Scan, describe_angles
@@ -87,6 +88,8 @@ def record_hardening(hardening: Hardening, record: Record) -> None:
 def _record_position(position: Position, label: str, record: Record) -> None:
     stack = position.stack
     record.fits.setdefault("exposures", []).extend(member.describe() for member in stack.members)
+    record.warn(*detector.warnings_of(stack))
+    record.blind_share = min(record.blind_share, detector.blind_share(stack))
     for levels in stack.levels:
         if levels.air_from == "saturation":
             record.warn(
