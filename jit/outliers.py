@@ -38,7 +38,8 @@ def _run(values: np.ndarray, weights: np.ndarray, first: int, widest: int, least
         if depth > least + 2 * slope:
             noise = max(_noise(weights[first - 1]), _noise(weights[end]))
             if depth > max(least, noise) + 2 * slope:
-                dead = (starved or depth > _NOTHING) and slope < _PENUMBRA + noise / 2
+                penumbra = before - values[max(first - 2, 0)] + values[end] - values[min(end + 1, count - 1)]
+                dead = (starved or depth > _NOTHING) and penumbra < _PENUMBRA + noise / 2
                 return end, BRIGHT if sign < 0 else DARK | DEAD if dead else DARK
     return first, 0
 

@@ -41,7 +41,7 @@ class Record:
         if total:
             self.warn(
                 f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
-                f"{starved} starved or truncated, {saturated} saturated or blind"
+                f"{starved} starved or truncated, {saturated} saturated"
             )
 
     @contextmanager

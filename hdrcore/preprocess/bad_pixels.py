@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from hdrcore.frames import Stream
+from hdrcore.jit.correct import bridge
 from hdrcore.jit.outliers import BRIGHT, DARK, DEAD, DEAD_ROW, ROW, WIDEST, mark_runs
 from hdrcore.preprocess.exposure import Images
 from hdrcore.threads import Workers
@@ -86,6 +87,7 @@ def find_bad_pixels(tally: Tally, mean: np.ndarray, play: float) -> np.ndarray:
     found |= _standing(hits[DEAD], often, tally.views) & (tally.confirmed & DEAD > 0)
     across = (hits[ROW] >= often) & (tally.confirmed & ROW > 0)
     bad, axis = np.zeros_like(found), _mirror_column(mean) if (found | across).any() and np.isfinite(play) else None
+    unsure = []
     for box, own in _patches(found):
         dark, bright, dead = (hits[flag][box][own].mean() for flag in (DARK, BRIGHT, DEAD))
         steady = dark + bright >= _MOSTLY * tally.views
@@ -93,9 +95,17 @@ def find_bad_pixels(tally: Tally, mean: np.ndarray, play: float) -> np.ndarray:
         line = own.shape[1] <= _SPECK and 2 * len(own) > rows
         sure = dead >= _WHOLLY * (dark + bright) and (steady or line)
         sure |= min(dark, bright) >= 2 * often and own.shape[1] == 1
-        speck = steady and rows > 1 and own.size <= _SPECK and hits[ROW][box].min() >= _MOSTLY * tally.views
-        if sure or (speck if axis is None else not _mirrored(mean, box, axis, play)):
+        # A spot of the part stands still only on the axis.
+        spot = steady and hits[ROW][box][own].min() >= _MOSTLY * tally.views
+        if sure or (spot and (own.size <= _SPECK if axis is None else _aside(box, axis, play))):
             bad[box] |= own
+        elif axis is not None:
+            unsure.append((box, own))
+    if unsure:
+        rest = np.where(bad, np.float32(np.nan), mean)  # A fault is no twin.
+        bridge(rest)
+        for box, own in unsure:
+            bad[box] |= own & (axis is not None and not _mirrored(rest, box, axis, play))
 
     # A plate seen edge-on thins out toward its ends, or lies evenly about the axis and stops short of the sides.
     air = np.quantile(mean[::4, ::4], 0.02)
@@ -104,11 +114,16 @@ def find_bad_pixels(tally: Tally, mean: np.ndarray, play: float) -> np.ndarray:
             dead = hits[DEAD_ROW][box][own].sum() >= _WHOLLY * hits[ROW][box][own].sum()
             beside = mean[box[0].start - 1, [box[1].start, box[1].stop - 1]].max()
             in_air, whole = beside < air + 2 * least_step(rows), own.shape[1] >= _WHOLLY * columns
-            aside = axis is not None and abs((box[1].start + box[1].stop - 1) / 2 - axis) > play
-            bad[box] |= own & ((whole and in_air) or (dead and (whole or aside or len(own) == 1)))
+            aside = axis is not None and _aside(box, axis, play)
+            steady = np.median(hits[ROW][box][own]) >= _MOSTLY * tally.views  # A bead sweeps along its row.
+            bad[box] |= own & ((dead or in_air) if whole else dead and steady and (aside or len(own) == 1))
     if min(rows, columns) > 2 * WIDEST:  # The rest of a bad line may be hidden by the part.
         bad |= (bad.mean(axis=0) > 0.5) | (bad.mean(axis=1, keepdims=True) > 0.5)
     return bad
+
+
+def _aside(box: tuple[slice, ...], axis: float, play: float) -> bool:
+    return bool(abs((box[1].start + box[1].stop - 1) / 2 - axis) > play)
 
 
 def _patches(mask: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:

@@ -1,8 +1,8 @@
 """An exposure: its images, what the user knows of them, and a sample to fit the rest from."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class Mends:
     dropouts: float = 0.0
     air_offset: float = 0.0
     dropped: tuple[str, ...] = ()
+
+    def describe(self) -> dict[str, Any]:
+        """Return the figures, for the report."""
+        return asdict(self) | {"dropped": list(self.dropped)}
 
 
 @dataclass(frozen=True)

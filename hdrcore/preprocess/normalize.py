@@ -1,7 +1,7 @@
 """Flat and dark correction: the levels that turn one exposure into line integrals."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -136,7 +136,7 @@ class Levels:
             "starved_below": self.floor,
             "variance_per_count": self.noise.gain,
             "variance_in_dark": self.noise.read,
-            **asdict(self.exposure.mends),
+            **self.exposure.mends.describe(),
             "bad_pixels": self.exposure.mends.bad_pixels or int(np.count_nonzero(np.equal(self.gain, 0))),
             "flux_drift": self.drift and float(self.drift.offsets.std()),
         }
@@ -208,7 +208,7 @@ class Given:
 
     def describe(self) -> dict[str, Any]:
         """Return the levels, for the report."""
-        return {"name": self.exposure.name, "noise": self.deviation, **asdict(self.exposure.mends)}
+        return {"name": self.exposure.name, "noise": self.deviation, **self.exposure.mends.describe()}
 
     def normalize(self, view: int) -> Frame:
         """Return one view, with its weights."""

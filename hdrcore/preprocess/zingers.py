@@ -93,7 +93,7 @@ def find_transients(levels: Levels | Given, angles: np.ndarray, workers: Workers
             continue
         found, dropped = Transients(float(threshold), _count(here) / readings), []
         break
-    if _count(dead) >= _FEWEST:
+    if np.count_nonzero([len(one) for one in dead]) >= 2:  # One view cannot confirm itself.
         if _lasts(dead, next_dead, reach) or np.median(np.concatenate(traces)) > _TRACE:
             dropped.append("dropouts")
         else:

@@ -4,7 +4,10 @@ from scipy import ndimage
 from support import PHANTOM, TURN, cone, counts, rms, through_pixels, write_scan
 
 import hdrcore
+from hdrcore.frames import ArrayStream
+from hdrcore.preprocess.stripe import find_rings
 from hdrcore.simulate import Cylinder, Phantom
+from hdrcore.threads import Workers
 
 TRUTH = through_pixels(PHANTOM, cone())
 
@@ -129,3 +132,13 @@ def test_the_cylinders_rings_fall_by_two_thirds_and_its_infill_stays(data):
     print(rings, infill, wall)
     assert rings < 1 / 3
     assert (infill, wall) == pytest.approx((1, 1), abs=0.05)
+
+
+@pytest.mark.parametrize("rows", [1, 32])
+def test_rings_fall_beside_a_round_edge(rows):
+    rod, random = Phantom([Cylinder((0, 0, 0), (30, 30, 99), 0.05)]), np.random.default_rng(0)
+    values = through_pixels(rod, hdrcore.cone_beam(300, 450, 0.3, (rows, 240), TURN[::6], axis_offset=1.3))
+    pattern = random.normal(0, 0.005, 240) + random.normal(0, 0.005, (rows, 240))
+    found = find_rings(ArrayStream(values + pattern + random.normal(0, 0.002, values.shape), values.shape), Workers(1))
+    near = ndimage.maximum_filter1d(np.abs(np.diff(values[0, 0], 2)) > 0.02, 21)
+    assert rms(np.diff(pattern - found, 2)[:, near]) < 0.7 * rms(np.diff(pattern, 2)[:, near])

@@ -55,7 +55,7 @@ def fitted(folder, exposures, skip=("rings",), **geometry):
     return stream.load(workers, None), found.positions[0].stack.members[0].exposure.mends, record
 
 
-def sometimes(share, shape=(len(TURN), 1, 1)):
+def sometimes(share, shape=(180, 1, 1)):
     return np.random.default_rng(1).random(shape) < share
 
 
@@ -180,13 +180,13 @@ def test_a_multiscan_takes_its_air_from_the_outer_strips(tmp_path):
             for one, shift in zip(views, shifts, strict=True)
         ]
 
-    sound, mends, _ = fitted(tmp_path, strips(1, AIR))
+    _, mends, _ = fitted(tmp_path, strips(1, AIR))
     assert mends == Mends(dropped=mends.dropped)
     frame, _, record = fitted(tmp_path, strips(np.arange(COLUMNS) != 30, 2 * AIR))
     for exposure in record.fits["exposures"]:
         assert (exposure["bad_pixels"], exposure["unlit_pixels"]) == (8, 0)
         assert exposure["air_offset"] == pytest.approx(np.log(2), abs=0.005)
-    assert rms(frame.values - sound.values) < 0.02
+    assert (frame.values[..., 0].mean(), frame.values.mean(axis=(0, 1)).max()) == pytest.approx((0, 2), abs=0.01)
 
 
 def test_filled_pixels_are_not_counted_as_starved_or_saturated(tmp_path):
