@@ -79,7 +79,8 @@ def correct_air(found: Description, fitting: Fitting) -> Description:
             return exposure
         offset = min(offsets)
         if exposure.flat is not None and exposure.counts:
-            flat = exposure.dark + (exposure.flat - exposure.dark) * float(np.exp(-offset))
+            # Just under air, since a plateau below the flat is a sign of saturation.
+            flat = exposure.dark + (exposure.flat - exposure.dark) * float(np.exp(-offset - 1e-5))
             return _mended(replace(exposure, flat=flat), exposure.images, air_offset=offset)
         most = exposure.max_line_integral and exposure.max_line_integral - offset
         return _mended(
@@ -101,7 +102,7 @@ def warnings_of(stack: Stack) -> Iterator[str]:
             )
         if abs(mends.air_offset) > _NOTABLE_AIR:
             yield (
-                f"{exposure.name}: air read {mends.air_offset:.2f} and was brought to 0; the flat seems to be "
+                f"{exposure.name}: air reads {mends.air_offset:.2f} and is brought to 0; the flat seems to be "
                 f"{np.exp(mends.air_offset):.2f} times as bright as the beam, as from another exposure time or "
                 "current; `--skip air` keeps it"
             )
