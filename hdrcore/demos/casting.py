@@ -1,17 +1,24 @@
 """A part too thick for one voltage: an aluminium casting, at 60 to 100 kV on a 12-bit detector."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from hdrcore.demos.case import Case, Options, add_scores, dice, rms, write_scan_file
 from hdrcore.fusion.joining import line_integrals
 from hdrcore.fusion.stack import fit_stack
 from hdrcore.geometry import cone_beam
+from hdrcore.pipeline.fitting.context import Fitting
+from hdrcore.pipeline.fitting.steps import PROJECTIONS, fit_scan
+from hdrcore.pipeline.opening.part import Part
 from hdrcore.pipeline.opening.scan import open_scan
 from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.pipeline.settings import Settings
+from hdrcore.preprocess.exposure import Exposure
 from hdrcore.reconstruction.fdk import fdk, fdk_stream
 from hdrcore.report.slices import comparison
 from hdrcore.simulate import Detector, Scanner, Tube, casting
@@ -41,9 +48,12 @@ class Demo(Case):
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
         result = reconstruct(scan, out, threads=workers.threads, progress=workers.progress)
-        grid, exposures, quiet = result.grid, open_scan(scan).exposures, Workers(workers.threads)
+        grid, quiet = result.grid, Workers(workers.threads)
+        exposures = _mended(scan, quiet)
         filled = casting(1.0).sample(grid, oversample=3)
         perfect = np.array(quiet.map(lambda view: self.scanner.ideal(view)[-1], range(len(result.geometry))))
+        blur = self.scanner.detector.blur
+        perfect = -np.log(ndimage.gaussian_filter(np.exp(-perfect), (0, blur, blur), mode="nearest"))
         ideal = fdk(perfect, self.scanner.geometry, grid, threads=workers.threads)
         level = float(np.median(ideal[filled == 1]))
         levels = np.abs(grid.coordinates()[0].ravel() - np.array(_HEIGHTS)[:, None]).argmin(axis=1)
@@ -69,3 +79,11 @@ class Demo(Case):
         profiles = list(dict.fromkeys([names[0], names[-3], "gray", "default"]))
         comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
         return add_scores(out, result.report, scores)
+
+
+def _mended(path: Path, workers: Workers) -> list[Exposure]:
+    """Return a scan's exposures without the detector's faults, so that the rivals differ in their fusion alone."""
+    scan, steps = open_scan(path), tuple(step for step in PROJECTIONS if step.name in ("bad_pixels", "zingers"))
+    stack = fit_scan(Fitting(scan, Settings(scan=path), workers), Part(), steps).positions[0].stack
+    images = {member.exposure.name: member.exposure.images for member in stack.members}
+    return [replace(exposure, images=images[exposure.name]) for exposure in scan.exposures]

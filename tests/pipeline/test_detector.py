@@ -76,7 +76,7 @@ STATIC = {
 }
 
 
-@pytest.mark.parametrize("kind", ["counts", "line-integrals"])
+@pytest.mark.parametrize("kind", ["counts", pytest.param("line-integrals", marks=pytest.mark.study)])
 @pytest.mark.parametrize("name", STATIC)
 def test_a_lasting_fault_is_filled_and_has_no_weight(tmp_path, name, kind):
     mask, gain, key = STATIC[name]
@@ -170,6 +170,7 @@ def test_a_stack_is_filled_where_its_brighter_exposure_saturates(tmp_path):
     assert np.quantile(np.abs(frame.values - values)[struck | (gain == 0)], 0.9) < 0.1
 
 
+@pytest.mark.study
 def test_a_multiscan_takes_its_air_from_the_outer_strips(tmp_path):
     part, shifts = Phantom([Cylinder((0, 0, 0), (100, 100, 99), 0.02)]), (-36, 0, 36)
     views = [part.project(moved_table(cone(detector=(8, COLUMNS)), shift)) for shift in shifts]
@@ -234,6 +235,7 @@ def test_the_simulators_faults_are_found(tmp_path):
     assert mends.air_offset == pytest.approx(np.log(2), abs=0.01)
 
 
+@pytest.mark.study
 @pytest.mark.real_data
 def test_the_rods_columns_and_the_pellets_air(data):
     def streaks(skip):

@@ -36,13 +36,12 @@ def mask_bad_pixels(position: Position, fitting: Fitting) -> Position:
             mean[unlit] = np.nan
             bridge(mean)
         bad |= find_bad_pixels(tally, mean, _play(_angles(member, position, fitting), fitting))
+    for levels in position.stack.levels:  # What one exposure's flat shows dead is dead in all of them.
+        bad |= np.equal(levels.gain, 0)
     if not (mask := bad | unlit).any():
         return position
-    exposures = []
-    for member in members:
-        blind = bad | np.equal(member.gain, 0) if isinstance(member, Levels) else bad
-        counts = {"bad_pixels": int(np.sum(blind & ~unlit)), "unlit_pixels": int(unlit.sum())}
-        exposures.append(_mended(member.exposure, Masked(member.exposure.images, mask), **counts))
+    counts = {"bad_pixels": int(np.sum(bad & ~unlit)), "unlit_pixels": int(unlit.sum())}
+    exposures = [_mended(one.exposure, Masked(one.exposure.images, mask), **counts) for one in members]
     return _refitted(position, exposures, fitting)
 
 
