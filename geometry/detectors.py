@@ -29,6 +29,28 @@ def at_rest(geometry: Geometry) -> Geometry:
     return geometry.moved(turns(geometry.angles))
 
 
+def slanted(geometry: Geometry, slant: float, lean: float = 0.0) -> Geometry:
+    """Return a geometry whose detector faced the source, with that detector turned about the central ray's foot.
+
+    `slant` degrees about its columns take the last column away from the source; then `lean` degrees about its
+    rows take the top row away.
+    """
+    if not (slant or lean):
+        return geometry
+    pitches = [np.linalg.norm(step, axis=1, keepdims=True) for step in (geometry.column_step, geometry.row_step)]
+    across, down = geometry.column_step / pitches[0], geometry.row_step / pitches[1]
+    ahead = np.cross(across, down)
+    ahead *= np.sign(np.sum(ahead * (geometry.centre - geometry.source), axis=1, keepdims=True))
+    beside = geometry.centre - (0 if geometry.parallel else geometry.source)
+    x, y = (np.sum(beside * unit, axis=1, keepdims=True) for unit in (across, down))
+    foot, (a, b) = geometry.centre - x * across - y * down, np.radians([slant, lean])
+    across, ahead = np.cos(a) * across + np.sin(a) * ahead, np.cos(a) * ahead - np.sin(a) * across
+    down = np.cos(b) * down - np.sin(b) * ahead
+    return replace(
+        geometry, centre=foot + x * across + y * down, column_step=pitches[0] * across, row_step=pitches[1] * down
+    )
+
+
 def facing_rig(rigs: Sequence[Geometry], pitch: Sequence[float] | None = None) -> Geometry:
     """Return one view at rest whose detector is upright, faces the axis, and covers those of all `rigs`.
 

@@ -56,6 +56,9 @@ class Fused(Stream):
         (values, weights), blend = frame, self.stack.method == "curve"
         counts, maps = stacked([raws[k] for k in self._read]), (self.tables, self.biases, scales)
         fuse_counts(counts, self.dark, self.air, self.levels, *maps, blend, values, weights, used)
+        for raw in counts:  # Where the exposure that would have measured is blind, the others' bounds are far off.
+            if raw.dtype.kind == "f" and (lost := np.isnan(raw) & (weights <= 0)).any():
+                values[lost], weights[lost] = np.nan, 0
         if np.isnan(values.min()):
             bridge(frame.values)
         return frame

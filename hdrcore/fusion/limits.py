@@ -37,7 +37,9 @@ def find_floor(dim: Levels, bright: Levels) -> float:
     # The slope from each level to the thick end, beside the steepest that was seen on the way there.
     onward = (y[-1] - y[:-3]) / (x[-1] - x[:-3])
     steepest = np.maximum.accumulate((y[3:] - y[:-3]) / (x[3:] - x[:-3]))
-    flat = np.flatnonzero((onward < _FLATTENED * steepest) & ((y[3:] - y[:-3]) < _FLATTENED * steepest * (x[3:] - x[:-3])))
+    flat = np.flatnonzero(
+        (onward < _FLATTENED * steepest) & ((y[3:] - y[:-3]) < _FLATTENED * steepest * (x[3:] - x[:-3]))
+    )
     floor = dim.air * float(np.exp(-y[flat[0]])) if len(flat) else 0.0
     return floor if floor > 2 * dim.floor else dim.floor
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from hdrcore.errors import DataError, check_choice
-from hdrcore.fusion.limits import find_ceiling, find_floor
 from hdrcore.fusion.curve import Curve, line
+from hdrcore.fusion.limits import find_ceiling, find_floor
 from hdrcore.fusion.links import METHODS, Link, fit_link
 from hdrcore.preprocess.exposure import Exposure, sample_images
 from hdrcore.preprocess.normalize import Given, Levels, as_counts
@@ -75,6 +75,13 @@ class Stack:
     def follows(self) -> list[bool]:
         """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
         return [np.ndim(levels.sample_drift) > 0 and not levels.drift for levels in self.levels[1:]]
+
+    def refitted(self, exposures: Sequence[Exposure], workers: Workers) -> Self:
+        """Return the stack with mended exposures. Their levels are found anew, as the faults may have misled those."""
+        if all(new is old.exposure for new, old in zip(exposures, self.members, strict=True)):
+            return self
+        fitted = fit_levels(exposures, self.method, workers, self.levels[0].gain if self.levels else 1.0)
+        return replace(self, levels=fitted.levels, given=fitted.given)
 
     def bias(self, k: int, at: np.ndarray) -> np.ndarray:
         """Return the variance to add to an exposure's line integrals, for how it strays from those nearer the top."""

@@ -127,7 +127,7 @@ class _Resampled:
 
     def __init__(self, levels: Levels, places: np.ndarray) -> None:
         self._images, self._saturation, self._places = levels.exposure.images, levels.saturation, places
-        self.shape = (len(places), *levels.exposure.shape[1:])
+        self.whole, self.shape = levels.sample.whole, (len(places), *levels.exposure.shape[1:])
 
     def __getitem__(self, view: int) -> np.ndarray:
         before, after, share = self._places[view]

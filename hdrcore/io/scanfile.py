@@ -69,6 +69,8 @@ class GeometryTable(Table):
     axis_offset: Number | Literal["auto"] = Field("auto", description='a number of pixels or "auto"')
     axis_tilt: Number | Literal["auto"] = Field("auto", description='a number of degrees or "auto"')
     row_offset: Number = 0.0
+    detector_slant: Annotated[Number, Field(gt=-45, lt=45)] | None = None
+    detector_lean: Annotated[Number, Field(gt=-45, lt=45)] | None = None
     helix_pitch: Number | None = None
     axis_lean: Annotated[Number, Field(gt=-90, lt=90)] | None = None
     refine: bool = Field(True, strict=True)

@@ -123,12 +123,8 @@ def _run_mount(
 ) -> tuple[str, Result]:
     assert table.segment
     mount, resources = table.segment.mount, replace(share, workers=workers)
-    record = Record(
-        deepcopy(shared.geometry) | mount._asdict(),
-        dict(shared.settings),
-        warnings=list(shared.warnings),
-        checks=list(shared.checks),
-    )
+    record = replace(deepcopy(shared), fits={}, timings={})
+    record.geometry |= mount._asdict()
     if share.folder and share.work:
         resources = replace(resources, folder=share.folder / mount.name, work=share.work / mount.name)
         (share.folder / mount.name).mkdir(exist_ok=True)

@@ -8,15 +8,13 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.fusion.links import fit_link, follow_flux
 from hdrcore.fusion.shifts import LEAST_SHIFT, find_shifts, moved_back
-from hdrcore.fusion.stack import Stack, chain_links, fit_levels, link_exposures, sees_own_air
+from hdrcore.fusion.stack import chain_links, fit_levels, link_exposures, sees_own_air
 from hdrcore.fusion.turns import find_turn, resampled
 from hdrcore.geometry.coverage import Coverage, neighbours
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
-from hdrcore.preprocess.bad_pixels import find_bad_pixels
-from hdrcore.preprocess.exposure import Exposure
 from hdrcore.preprocess.flux import find_drift
-from hdrcore.preprocess.normalize import Levels, normalized
+from hdrcore.preprocess.normalize import Levels
 
 
 def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
@@ -34,15 +32,6 @@ def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
         gain = next((levels.gain for levels in stack.levels if np.ndim(levels.gain)), gain)
         positions.append(Position(stack, angles, shift))
     return tuple(sorted(positions, key=lambda position: -position.shift))
-
-
-def mask_bad_pixels(position: Position, fitting: Fitting) -> Position:
-    """Make blind the pixels that are dead or hot in any exposure."""
-    bad = np.any([find_bad_pixels(normalized(levels), fitting.workers) for levels in position.stack.levels], axis=0)
-    if not bad.any():
-        return position
-    masked = (replace(one, gain=np.where(bad, 0, one.gain).astype(np.float32)) for one in position.stack.levels)
-    return replace(position, stack=replace(position.stack, levels=tuple(masked)))
 
 
 def match_angles(position: Position, fitting: Fitting) -> Position:
@@ -63,7 +52,7 @@ def match_angles(position: Position, fitting: Fitting) -> Position:
     if len(angles) < len(best) / 2:
         raise InputError(f"{names} have under half of their arcs in common, so they cannot be fused")
     exposures = [resampled(levels, one, angles) for levels, one in zip(stack.levels, own, strict=True)]
-    return replace(position, stack=_refitted(stack, exposures, fitting), angles=angles)
+    return replace(position, stack=stack.refitted(exposures, fitting.workers), angles=angles)
 
 
 def find_turns(position: Position, fitting: Fitting) -> Position:
@@ -89,7 +78,11 @@ def undo_shifts(position: Position, fitting: Fitting) -> Position:
         if far := np.abs(by).max() > LEAST_SHIFT:
             largest[levels.exposure.name] = np.abs(by).max(axis=0).tolist()
         moved.append(moved_back(levels, by) if far else levels.exposure)
-    return replace(position, stack=_refitted(replace(stack, shifts=largest), moved, fitting)) if largest else position
+    return (
+        replace(position, stack=replace(stack, shifts=largest).refitted(moved, fitting.workers))
+        if largest
+        else position
+    )
 
 
 def link(position: Position, fitting: Fitting) -> Position:
@@ -121,7 +114,3 @@ def _same_angles(one: np.ndarray, other: np.ndarray) -> bool:
     """Whether two lists of angles differ by no more than an encoder's jitter."""
     step = np.median(Coverage.of(other).shares)
     return one.shape == other.shape and bool(np.abs((one - other + 180) % 360 - 180).max() < max(0.02, step / 12))
-
-
-def _refitted(stack: Stack, exposures: list[Exposure], fitting: Fitting) -> Stack:
-    return replace(stack, levels=fit_levels(exposures, stack.method, fitting.workers, stack.levels[0].gain).levels)

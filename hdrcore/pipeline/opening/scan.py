@@ -13,6 +13,7 @@ import numpy as np
 
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, cone_beam, helical_beam, parallel_beam, tilted_axis_beam
+from hdrcore.geometry.detectors import slanted
 from hdrcore.io.angles import read_angles
 from hdrcore.io.images import ImageStack
 from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, check_scan, read_tables
@@ -52,15 +53,17 @@ class Scan:
         """Return the geometry at some angles, with `changes` to the scan file's keys. "auto" counts as 0."""
         keys = {key: 0.0 if value == "auto" else value for key, value in dict(self.file.geometry).items()} | changes
         shared: dict[str, Any] = {key: keys[key] for key in ("pixel", "axis_offset", "axis_tilt", "row_offset")}
-        if keys["beam"] == "parallel":
-            return parallel_beam(detector=self.detector, angles=angles, **shared)
-        near, far = keys["source_to_axis"], keys["source_to_detector"]
         shared |= {"detector": self.detector, "angles": angles}
-        if keys["helix_pitch"]:
-            return helical_beam(near, far, pitch=keys["helix_pitch"], **shared)
-        if keys["axis_lean"]:
-            return tilted_axis_beam(near, far, lean=keys["axis_lean"], **shared)
-        return cone_beam(near, far, **shared)
+        near, far = keys["source_to_axis"], keys["source_to_detector"]
+        if keys["beam"] == "parallel":
+            geometry = parallel_beam(**shared)
+        elif keys["helix_pitch"]:
+            geometry = helical_beam(near, far, pitch=keys["helix_pitch"], **shared)
+        elif keys["axis_lean"]:
+            geometry = tilted_axis_beam(near, far, lean=keys["axis_lean"], **shared)
+        else:
+            geometry = cone_beam(near, far, **shared)
+        return slanted(geometry, keys["detector_slant"] or 0.0, keys["detector_lean"] or 0.0)
 
     def portable_tables(self) -> dict[str, Any]:
         """Return the scan file's tables for a scan file in another folder: with the part's files in full."""
