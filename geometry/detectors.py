@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hdrcore.errors import GeometryError
 from hdrcore.geometry.beams import orbit
@@ -27,6 +28,25 @@ def apply(homography: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> tupl
 def at_rest(geometry: Geometry) -> Geometry:
     """Return each view turned about the axis so that its source lies on the negative y axis."""
     return geometry.moved(turns(geometry.angles))
+
+
+def shifted(geometry: Geometry, across: ArrayLike = 0.0, down: ArrayLike = 0.0) -> Geometry:
+    """Return a geometry in which each shadow falls so many columns and rows further on, in all views or in each."""
+    move = np.reshape(across, (-1, 1)) * geometry.column_step + np.reshape(down, (-1, 1)) * geometry.row_step
+    return replace(geometry, centre=geometry.centre - move)
+
+
+def rolled(geometry: Geometry, degrees: float) -> Geometry:
+    """Return a geometry whose `axis_tilt` is so much more: its detector turns about where the origin is seen."""
+    column, row, w = geometry.matrices()[:, :, 3].T
+    foot = geometry.corner + (column / w)[:, None] * geometry.column_step + (row / w)[:, None] * geometry.row_step
+    normal = np.cross(geometry.column_step, geometry.row_step)
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    arm, down, across = (
+        cos * v + sin * np.cross(normal, v) for v in (geometry.centre - foot, geometry.row_step, geometry.column_step)
+    )
+    return replace(geometry, centre=foot + arm, row_step=down, column_step=across)
 
 
 def slanted(geometry: Geometry, slant: float, lean: float = 0.0) -> Geometry:

@@ -8,9 +8,8 @@ from scipy.optimize import minimize_scalar
 from hdrcore.checks.reprojection import CoarseViews, Reprojection
 from hdrcore.checks.verdict import Check, judged
 
-_GAINS = (0.2, 0.45)  # The shares of the misfit that an alternative must remove, for a doubtful or a bad verdict.
+GAINS = (0.2, 0.45)  # The shares of the misfit that an alternative must remove, for a doubtful or a bad verdict.
 _FLOOR = 0.03  # A misfit that voxels and blur leave of any data. What lies under it is no evidence.
-_HARMLESS = 0.6  # pixels
 _SCALES = (0.25, 0.5, 0.6, 0.7, 0.8, 0.9, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0)
 
 
@@ -24,58 +23,44 @@ def redundancy(arc: float) -> float:
     return float(np.clip((arc - 140) / 120, 1e-3, 1))
 
 
-def check_alternatives(model: Reprojection, coarse: CoarseViews, arc: float) -> list[Check]:
-    """Try the other sense of rotation, other steps, and a moved or tilted axis. The stated angles span `arc`."""
-    checks = [_check_sense(model, coarse), _check_step(model, coarse, arc), *_check_axis(model, coarse.factor)]
-    # One fault lets several alternatives gain a little. Only the best is named.
+def best_only(checks: list[Check]) -> list[Check]:
+    """Let only the best of some alternatives fail. One fault lets several gain a little."""
     best = max(checks, key=lambda check: (check.verdict != "good", check.figure))
     return [check if check is best else Check(check.name, check.figure) for check in checks]
 
 
-def _check_sense(model: Reprojection, coarse: CoarseViews) -> Check:
+def check_sense(model: Reprojection, coarse: CoarseViews) -> Check:
+    """Try the other sense of rotation."""
     other = model.at_angles(model.geometry.angles - 2 * coarse.turned)
     advice = "the views fit better turning the other way; change the sign of the angles, or set mirror_images = true"
-    return judged("sense", gain(model.residual.misfit, other.residual.misfit), _GAINS, advice)
+    return judged("sense", gain(model.residual.misfit, other.residual.misfit), GAINS, advice)
 
 
-def _check_step(model: Reprojection, coarse: CoarseViews, arc: float) -> Check:
-    small = model.halved()
+def check_step(model: Reprojection, coarse: CoarseViews) -> Check:
+    """Try other steps between the views. An axis that was fitted to a wrong step is free to move."""
+    small, arc = model.halved(), coarse.arc
+    across = np.gradient(small.values, axis=2)
     turned = coarse.turned[:: 1 if small is model else 2]
 
     @cache
     def misfit(scale: float) -> float:
-        if (telling := min(redundancy(abs(scale) * arc) / redundancy(arc), 1)) < 0.2:
+        if (telling := min(redundancy(abs(scale) * arc) / redundancy(arc), 1)) < 0.2 or abs(scale) * arc < min(
+            arc, 175
+        ):
             return np.inf
-        return small.at_angles(small.geometry.angles + (scale - 1) * turned).residual.misfit / telling
+        other = small.at_angles(small.geometry.angles + (scale - 1) * turned)
+        return other.residual.less(other.unexplained(across)).misfit / telling
 
-    stated = small.residual.misfit
+    stated = misfit(1.0)
     scale = min((0.95, 1.05), key=misfit)
     if gain(stated, misfit(scale)) > -0.1 and stated > 2 * _FLOOR:  # The stated step lies in no clear dip.
         scale = min((scale, *(sign * s for s in _SCALES for sign in (1, -1)[: 1 + (stated > 0.15)])), key=misfit)
-    if gain(stated, misfit(scale)) > _GAINS[0] / 2:
+    if gain(stated, misfit(scale)) > GAINS[0] / 2:
         bounds = sorted([0.91 * scale, 1.09 * scale])
         found = minimize_scalar(lambda s: min(misfit(s), 9), bounds=bounds, options={"xatol": 0.002})
         scale = min(scale, float(found.x), key=misfit)
     advice = (
         f"the views fit best if the part turned by {scale * arc:.0f} degrees and not {arc:.0f}; "
-        f"multiply the step of the angles by {scale:.3f}, and look for missing or doubled views"
+        f"multiply the step of the angles by {scale:.3f}"
     )
-    return judged("step", gain(stated, min(misfit(scale), 9)), _GAINS, advice)
-
-
-def _check_axis(model: Reprojection, factor: int) -> list[Check]:
-    residual, (rows, columns) = model.residual, model.geometry.detector
-    across = np.gradient(model.values, axis=2)
-    column, row, w = model.geometry[0].matrices()[0, :, 3]
-    changes: dict[str, tuple] = {"axis_offset": (-across, factor, "pixels", factor)}
-    if rows >= 8:
-        down, x, y = np.gradient(model.values, axis=1), np.arange(columns) - column / w, np.arange(rows) - row / w
-        roll = (down * x - across * y[:, None]).astype(np.float32)
-        changes["axis_tilt"] = (roll, np.degrees(1), "degrees", factor * max(rows, columns) / 2)
-    checks = []
-    for key, (change, unit, name, pixels) in changes.items():
-        (amount,) = residual.amounts(cause := model.unexplained(change))
-        figure = gain(residual.misfit, residual.less(cause).misfit) * (abs(amount) * pixels > _HARMLESS)
-        advice = f"the views fit better with {key} changed by about {amount * unit:+.2g} {name}; edges are doubled"
-        checks.append(judged(key, figure, _GAINS, f'{advice}. Correct it, or leave it on "auto"'))
-    return checks
+    return judged("step", gain(stated, min(misfit(scale), 9)), GAINS, advice)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from hdrcore.frames import ArrayStream, Rays, spread
+from hdrcore.frames import Rays, spread
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.beams import orbit
 from hdrcore.geometry.coverage import Coverage, smooth_step
@@ -16,22 +16,26 @@ from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.preprocess.sample import Sample, sample_views
 from hdrcore.projection.siddon import Projector, project
-from hdrcore.reconstruction.fdk import fdk_stream
+from hdrcore.reconstruction.rough import RoughFdk
 from hdrcore.threads import Workers
 
-_VIEWS, _COLUMNS = 96, 72  # of a cone beam; a single row gets twice as many of each
+_VIEWS, _COLUMNS = 96, 80  # of a cone beam, at most; a single row gets twice as many of each
 _BLUR = 1.0  # pixels. Finer detail differs between any data and the projections of voxels.
 _CUT_OFF = 0.03  # The share of the part's shadow, at the detector's edge, from which it is continued beyond it.
 
 
 @dataclass(frozen=True)
 class CoarseViews:
-    """Small views from all round a scan: which `views`, how far the part has `turned` in each, and their binning."""
+    """Small views from all round a scan: which `views`, how far the part has `turned` in each, and their binning.
+
+    `arc` is how far it turns in the whole scan.
+    """
 
     sample: Sample
     views: np.ndarray
     turned: np.ndarray
     factor: int
+    arc: float
 
     @classmethod
     def read(cls, rays: Rays, workers: Workers) -> Self:
@@ -41,10 +45,15 @@ class CoarseViews:
         wanted = math.ceil(more * _VIEWS * max(coverage.degrees / 360, 0.7)) | 1
         start = coverage.arcs[0, 0] if len(coverage.arcs) else angles[0]
         views = np.argsort((angles - start + 1e-6) % 360, kind="stable")[spread(count, wanted)]
-        width = np.clip(0.8 * len(views) * 360 / coverage.degrees, 24, more * _COLUMNS)
+        width = np.clip(0.8 * len(views) * 360 / coverage.degrees, 24, more * np.clip(columns / 2.2, 32, _COLUMNS))
         factor = max(1, round(columns / width), math.ceil(rows / (2 * _COLUMNS)))
         sample = sample_views(rays, views, factor, workers)
-        return cls(sample, views, np.unwrap(angles, period=360)[views] - angles[0], factor)
+        turned = np.unwrap(angles, period=360) - angles[0]
+        return cls(sample, views, turned[views], factor, float(np.ptp(turned)) * count / max(count - 1, 1))
+
+    def seen_by(self, geometry: Geometry) -> Self:
+        """Return the same views with another geometry of the whole scan, at the same angles."""
+        return replace(self, sample=self.sample._replace(geometry=geometry[self.views].binned(self.factor)))
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,20 @@ class Residual:
         design = np.array([self.edges(cause).ravel() for cause in causes], np.float64)
         return np.linalg.lstsq(design @ design.T, design @ self.edges(self.left).ravel(), 1e-9)[0]
 
+    def shifts(self) -> np.ndarray:
+        """Return `[view, (across, down)]`: how far each view lies from the projection. Few rows give no `down`."""
+        slopes = [np.gradient(self.values, axis=axis) for axis in (2, 1) if axis == 2 or self.values.shape[1] >= 8]
+        images = [*slopes, self.left]
+        design = np.stack([self.edges(one).reshape(len(one), -1) for one in images], axis=1)
+        system = design @ design.transpose(0, 2, 1)
+        if len(slopes) > 1:  # A level edge shows only from row to row.
+            design = np.stack(
+                [(np.diff(one, axis=1) * self.counts[:, 1:]).reshape(len(one), -1) for one in images], axis=1
+            )
+            system += design @ design.transpose(0, 2, 1)
+        damping = (0.01 * system[:, 0, 0].mean() + 1e-30) * np.eye(len(slopes))
+        return -np.linalg.solve(system[:, :-1, :-1] + damping, system[:, :-1, -1:])[..., 0]
+
     def less(self, *causes: np.ndarray) -> Self:
         """Return the residual without what those causes explain."""
         return replace(self, left=self.left - np.tensordot(self.amounts(*causes), causes, 1).astype(np.float32))
@@ -102,12 +125,15 @@ class Reprojection:
     geometry: Geometry
     workers: Workers
 
+    @staticmethod
+    def suits(geometry: Geometry) -> bool:
+        """Whether FDK gives a volume that can explain a scan's views: a circle of about half a turn or more."""
+        circles = np.ptp(geometry.source[:, 2]) <= 1e-6 * np.abs(geometry.source).max()
+        return bool(circles and geometry.detector[1] >= 8 and Coverage.of(geometry.angles).degrees >= 170)
+
     @classmethod
-    def if_possible(cls, sample: Sample, workers: Workers, needed: bool = False) -> Self | None:
-        """Blur a sample and resample it; unless FDK cannot reconstruct it, and is not `needed` to."""
-        source, short = sample.geometry.source, Coverage.of(sample.geometry.angles).degrees < 170
-        if not needed and (short or np.ptp(source[:, 2]) > 1e-6 * np.abs(source).max()):
-            return None
+    def of(cls, sample: Sample, workers: Workers) -> Self:
+        """Blur a sample, and resample it."""
         facing, values, invalid = upright(sample.geometry), blurred(sample.values), blurred(sample.weights <= 0)
         if facing is not sample.geometry:
             values, invalid = (warped(images, sample.geometry, facing) for images in (values, invalid))
@@ -138,16 +164,15 @@ class Reprojection:
         return self._left_by_fdk(blurred(self._left_by_fdk(images), 0.6))
 
     def _left_by_fdk(self, images: np.ndarray) -> np.ndarray:
-        (up, down), (left, right), wider, grid, projector = self._stage
+        (up, down), (left, right), fdk, projector = self._stage
         padded = np.pad(images, [(0, 0), (up, down), (left, right)], "edge")
         padded[..., :left] *= smooth_step(np.arange(left) / max(left, 1))
         padded[..., padded.shape[2] - right :] *= smooth_step(np.arange(right)[::-1] / max(right, 1))
-        volume = fdk_stream(ArrayStream(padded, wider.shape), wider, grid, "ramp", self.workers)
-        return images - projector.forward(projector.pack(volume))
+        return images - projector.forward(projector.pack(fdk.reconstruct(padded)))
 
     @cached_property
-    def _stage(self) -> tuple[tuple[int, int], tuple[int, int], Geometry, Grid, Projector]:
-        """The rows and columns to add at each side, that wider detector, and a grid that holds all of the rays."""
+    def _stage(self) -> tuple[tuple[int, int], tuple[int, int], RoughFdk, Projector]:
+        """The rows and columns to add at each side, the FDK of that wider detector, and the way back."""
         geometry, (rows, columns) = self.geometry, self.geometry.detector
         column, _, w = geometry[0].matrices()[0, :, 3]
         ends = np.quantile(self.values[..., [0, -1]], 0.95, axis=(0, 1)) > _CUT_OFF * self.values.max()
@@ -164,7 +189,7 @@ class Reprojection:
         grid = Grid(
             (min(grid.shape[0], math.ceil(own.shape[0] * (1 + cone)) + 2), *grid.shape[1:]), grid.voxel, grid.centre
         )
-        return (more, more), (left, right), wider, grid, Projector(geometry, grid, self.workers)
+        return (more, more), (left, right), RoughFdk(wider, grid), Projector(geometry, grid, self.workers)
 
 
 def blurred(images: np.ndarray, blur: float = _BLUR) -> np.ndarray:

@@ -53,21 +53,25 @@ def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
     ]
 
 
-def _check_motion(residual: Residual, factor: int) -> Check:
-    slopes = [np.gradient(residual.values, axis=axis) for axis in (2, 1) if residual.values.shape[axis] >= 8]
-    if not slopes:
-        return Check("motion", None)
-    design = np.stack([residual.edges(slope).reshape(len(slope), -1) for slope in slopes], axis=1).astype(np.float64)
-    left, normal = residual.edges(residual.left).reshape(len(design), -1, 1), design @ design.transpose(0, 2, 1)
-    shifts = np.linalg.solve(normal + (0.01 * normal.mean() + 1e-30) * np.eye(len(slopes)), design @ left)
+def motion_of(residual: Residual, factor: int) -> tuple[float, float]:
+    """Return the share of the misfit that a shift of each view removes, and the RMS of those in unbinned pixels."""
+    shifts = residual.shifts()
     shifts -= shifts.mean(axis=0)  # That much is the axis.
-    rest = np.linalg.norm(left - design.transpose(0, 2, 1) @ shifts) / (np.linalg.norm(left) + 1e-30)
-    pixels = factor * float(np.sqrt(np.mean(np.sum(shifts**2, axis=1))))
+    slopes = (np.gradient(residual.values, axis=axis) for axis in (2, 1))
+    moved = sum(shift[:, None, None] * slope for shift, slope in zip(shifts.T, slopes, strict=False))
+    return gain(residual.misfit, residual.share(residual.left + moved)), factor * float(
+        np.sqrt(np.mean(shifts**2) * shifts.shape[1])
+    )
+
+
+def _check_motion(residual: Residual, factor: int) -> Check:
+    figure, pixels = motion_of(residual, factor)
     advice = (
         f"the views are shifted against each other by {pixels:.2g} pixels RMS: the part, the table or the spot moved"
     )
-    figure = gain(residual.misfit, rest * residual.misfit) * (pixels > _HARMLESS)
-    return judged("motion", figure, _MOVED, advice + "; fix the part more firmly, and let the tube warm up")
+    return judged(
+        "motion", figure * (pixels > _HARMLESS), _MOVED, advice + "; fix the part firmly, and let the tube warm up"
+    )
 
 
 def check_exposures(whole: Residual, alone: Mapping[str, Residual]) -> Check:

@@ -117,15 +117,16 @@ def _shoulder(dim: Levels, bright: Levels) -> float:
     def sags(share: np.ndarray, knee: float) -> np.ndarray:
         return (np.maximum(share - knee, 0)[:, None] / (1 - knee)) ** np.array([2, 4, 12])
 
-    def fit(knee: float, most: float) -> tuple[float, np.ndarray]:
+    def fit(knee: float, most: float, least: float = least, steepest: float = steepest) -> tuple[float, np.ndarray]:
         design = np.column_stack([x**0, x, x**2, np.exp(x - x.max()), sags(share, knee)]) / errors[:, None]
         bounds = [-np.inf, least, -bend / 3, 0, 0, 0, 0], [np.inf, steepest, bend, np.inf, most, most, most]
         found = lsq_linear(design, y / errors, bounds, "bvls")
         return 2 * found.cost / len(x) + 1, sags(levels, knee) @ found.x[4:]
 
     misfit, sag = min((fit(knee, np.inf) for knee in np.arange(0, 0.9, 0.1)), key=lambda found: found[0])
+    # Without a shoulder any slope is allowed, as the voltages may be stated wrongly.
     saturates = bright.saturation < NO_LIMIT
-    if misfit > fit(0, 1e-9)[0] / 2 or (sag[-1] - sag[-2]) / 0.01 < _LEAST_SAG * (0.3 if saturates else 1):
+    if misfit > fit(0, 1e-9, 0.3, 3)[0] / 2 or (sag[-1] - sag[-2]) / 0.01 < _LEAST_SAG * (0.3 if saturates else 1):
         return bright.saturation
     signal = bright.air * np.exp(-y.min()) * levels[np.argmax(sag > _HARMLESS)]
     return min(bright.saturation, float(signal + np.mean(bright.exposure.dark)))

@@ -165,7 +165,8 @@ def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
         return line(1.0, float(np.median(overlap.bright - overlap.dim)))
     pilot = median_line(x, y)
     residual = overlap.bright - pilot(overlap.dim)
-    straying = np.abs(residual - np.interp(key, *binned_medians(key, key, residual)[1:]))
+    _, middles, usual = binned_medians(key, key, residual)
+    straying = np.abs(residual - np.interp(key, middles, usual))
     count, x, residual, variance, straying = binned_medians(key, overlap.dim, residual, variance, straying)
     y = pilot(x) + residual
 

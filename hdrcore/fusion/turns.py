@@ -27,6 +27,8 @@ def find_turn(dim: Levels, dim_angles: np.ndarray, bright: Levels, bright_angles
     step = float(np.median(coverage.shares))
     if columns < 16 or min(len(dim_angles), len(bright_angles)) < 16:
         return 0.0
+    if not all((levels.sampled().weights > 0).any() for levels in (dim, bright)):
+        return 0.0
     inner = np.sort(dim_angles[coverage.taper(dim_angles) > 0.5] % 360)
     anchors = inner[spread(len(inner), 13 if rows > 8 else 41)]
     blur = max(1.5, np.radians(step) * min(columns, _COLUMNS) / 3)  # Edges must overlap from one view to the next.

@@ -1,4 +1,4 @@
-"""Lists of angles in text files."""
+"""Lists of angles, and of shifts, in text files."""
 
 import re
 from pathlib import Path
@@ -20,12 +20,37 @@ def read_angles(path: Path, below: str = "") -> np.ndarray:
     In a table, the column is the one titled as an angle, or the one beside a column that counts the views.
     Lines down to one that holds the word `below` are passed over.
     """
+    table, titles, body = read_table(path, "an angle", below)
+    angles = table[0] if len(table) == 1 else table[:, _column(path, table, titles)]
+    if not np.isfinite(angles).all():
+        number, line = body[min(int(np.isfinite(angles).argmin()), len(body) - 1)]
+        raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle")
+    return angles
+
+
+def read_shifts(path: Path) -> np.ndarray:
+    """Return `[view, (across, down)]` from a table of those two columns, perhaps after one that counts the views."""
+    table, _, body = read_table(path, "a shift")
+    table = table[:, np.isfinite(table).any(axis=0)]
+    if table.shape[1] == 3 and (np.diff(table[:, 0]) == 1).all():
+        table = table[:, 1:]
+    if table.shape[1] != 2:
+        raise InputError(f"{path}: needs two columns, across and down, after any that counts the views from row to row")
+    if not (known := np.isfinite(table).all(axis=1)).all():
+        raise InputError(
+            f"{path}, line {body[known.argmin()][0]}: {body[known.argmin()][1][:40]!r} is no pair of shifts"
+        )
+    return table
+
+
+def read_table(path: Path, one: str, below: str = "") -> tuple[np.ndarray, list[str], list[tuple[int, str]]]:
+    """Return a text file's numbers, with NaN for other words; the titles above them; and their numbered lines."""
     lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(n, line.translate(_PLAIN)) for n, line in lines if re.search(r"[^\s,;\"]", line)]
     lines = lines[next((k for k, (_, line) in enumerate(lines) if below in line.lower()), 0) :]
     first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
-        raise InputError(f"{path}: holds no angles")
+        raise InputError(f"{path}: holds no {one.split()[1]}s")
     body = lines[first:]
     commas = _commas_separate(path, [line.strip(",") for _, line in body])
     rows: list[list[float]] = []
@@ -33,15 +58,9 @@ def read_angles(path: Path, below: str = "") -> np.ndarray:
         cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas)
         values = [float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in cells]
         if not np.isfinite(values).any() or (rows and len(values) != len(rows[0])):
-            raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle like those above it")
+            raise InputError(f"{path}, line {number}: {line[:40]!r} is not {one} like those above it")
         rows.append(values)
-    table = np.array(rows)
-    titles = _cells(lines[first - 1][1], commas, titles=True) if first else []
-    angles = table[0] if len(table) == 1 else table[:, _column(path, table, titles)]
-    if not np.isfinite(angles).all():
-        number, line = body[min(int(np.isfinite(angles).argmin()), len(body) - 1)]
-        raise InputError(f"{path}, line {number}: {line[:40]!r} is not an angle")
-    return angles
+    return np.array(rows), _cells(lines[first - 1][1], commas, titles=True) if first else [], body
 
 
 def _is_data(line: str) -> bool:

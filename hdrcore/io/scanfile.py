@@ -71,6 +71,7 @@ class GeometryTable(Table):
     row_offset: Number = 0.0
     detector_slant: Annotated[Number, Field(gt=-45, lt=45)] | None = None
     detector_lean: Annotated[Number, Field(gt=-45, lt=45)] | None = None
+    view_shifts: Text | None = None
     helix_pitch: Number | None = None
     axis_lean: Annotated[Number, Field(gt=-90, lt=90)] | None = None
     refine: bool = Field(True, strict=True)

@@ -14,7 +14,7 @@ from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.geometry.tables import on_table, segment, table_x
 from hdrcore.jit.warp import warp_cubic
-from hdrcore.preprocess.axis import Axis, fit_axis
+from hdrcore.preprocess.axis import AxisFit, fit_axis
 from hdrcore.preprocess.levels import MAD
 from hdrcore.threads import Workers
 
@@ -91,7 +91,7 @@ class Bench:
             parts.append(Rays(cropped(stream, columns=columns), geometry))
         return parts
 
-    def refine(self, mount: Mount, rays: Rays) -> tuple[Mount, Axis]:
+    def refine(self, mount: Mount, rays: Rays) -> tuple[Mount, AxisFit]:
         """Find a table's axis in its own projections. The returned tilt is what the geometry lacks."""
         facing = upright(rays.geometry)
         axis = fit_axis(_warped(rays, facing), facing, Workers())

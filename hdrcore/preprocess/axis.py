@@ -18,11 +18,14 @@ from hdrcore.frames import ArrayStream, Stream, spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.jit.opposites import mismatch
+from hdrcore.preprocess.overlap import match_overlap
 from hdrcore.threads import Workers
 
 _SURVEY_PIXELS = 8_000_000
 _SURVEY_VIEWS = 90
 _COARSE_COLUMNS = 128
+_LEAST_ERROR = 0.03  # pixels, which interpolation leaves
+_NARROW = 0.12  # of the detector, on the axis's short side. So narrow a mean view is too level to mirror.
 _MOST_MISMATCH = 0.5  # Of opposite rays, or of the mean's two halves; unrelated data score 1.
 
 
@@ -42,6 +45,20 @@ class Axis(NamedTuple):
     reversed: bool
 
 
+class AxisFit(NamedTuple):
+    """An `Axis` with the standard errors of its offset and tilt."""
+
+    offset: float | None
+    tilt: float | None
+    reversed: bool
+    offset_error: float = 0.0
+    tilt_error: float = 0.0
+
+    def unbinned(self, factor: int, shift: float) -> "AxisFit":
+        """Return the fit for pixels `factor` times as small, with `shift` of them added to its offset."""
+        return self._replace(offset=factor * (self.offset or 0) + shift, offset_error=factor * self.offset_error)
+
+
 def find_axis(projections: ArrayLike, geometry: Geometry, *, threads: int | None = None) -> Axis:
     """Find the offset and tilt of the rotation axis, and check the sense of rotation.
 
@@ -57,14 +74,14 @@ def find_axis(projections: ArrayLike, geometry: Geometry, *, threads: int | None
     Axis : (offset, tilt, reversed)
         The offset needs more than half a turn, and the tilt a full turn and 16 rows; else they are None.
     """
-    return fit_axis(ArrayStream(projections, geometry.shape), geometry, Workers.of(threads))
+    return Axis(*fit_axis(ArrayStream(projections, geometry.shape), geometry, Workers.of(threads))[:3])
 
 
-def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float | None = None) -> Axis:
+def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float | None = None) -> AxisFit:
     """Find the axis from a sample of a stream's views. A known `tilt` is kept."""
     views, rows, columns = stream.shape
     if columns < 16 or views < 4:
-        return Axis(None, tilt, False)
+        return AxisFit(None, tilt, False)
     chosen = _survey_views(geometry)
     angles, coverage = geometry.angles[chosen], Coverage.of(geometry.angles[chosen])
     origin = geometry.matrices()[0, :, 3]
@@ -81,16 +98,26 @@ def fit_axis(stream: Stream, geometry: Geometry, workers: Workers, tilt: float |
     normal = np.cross(geometry.row_step[0], geometry.column_step[0])
     reach = abs((geometry.centre - geometry.source)[0] @ normal) / np.linalg.norm(normal)
     focal = np.inf if geometry.parallel else reach / pitch
-    column, is_reversed = None, False
+    column, is_reversed, errors = None, False, [0.0, 0.0]
     if abs(geometry.source[0, 2]) < 1e-3 * np.linalg.norm(geometry.source[0]):  # A leaning axis has no opposite rays.
-        column, is_reversed = _match_opposites(_on_even_turn(np.array(lines), angles, coverage), focal)
+        sinogram = _on_even_turn(np.array(lines), angles, coverage)
+        column, is_reversed, errors[0] = _match_opposites(sinogram, focal)
+        if column is None and coverage.full:  # The axis may lie at the very edge, on the side where the part is.
+            width = max(16, columns // 8)
+            first = 0 if sinogram[0].mean() > sinogram[-1].mean() else columns - width
+            column, _, errors[0] = _match_opposites(sinogram[first : first + width], focal)
+            column = None if column is None else first + column
     if coverage.full and rows >= 16:
         aspect = float(np.linalg.norm(geometry.row_step[0]) / pitch)
-        mirrored, tilt = _match_mirror(mean, aspect, level, column, tilt)
+        if column is not None and min(column, columns - 1 - column) < _NARROW * columns:
+            signed = -focal if is_reversed else focal
+            found = match_overlap(stream, geometry.angles, chosen, (column, level), aspect, signed, tilt, workers)
+            return AxisFit(round(found[0] - (columns - 1) / 2, 3), found[1], is_reversed, errors[0], found[2])
+        mirrored, tilt, (mirror_error, errors[1]) = _match_mirror(mean, aspect, level, column, tilt)
         # Opposite rays are the sharper test, but only where a row of the detector lies in the source's plane.
         if mirrored is not None and (column is None or abs(np.radians(tilt or 0)) * columns / 2 > half):
-            column = mirrored
-    return Axis(None if column is None else round(column - (columns - 1) / 2, 3), tilt, is_reversed)
+            column, errors[0] = mirrored, mirror_error
+    return AxisFit(None if column is None else round(column - (columns - 1) / 2, 3), tilt, is_reversed, *errors)
 
 
 def _survey_views(geometry: Geometry) -> list[int]:
@@ -117,12 +144,14 @@ def _on_even_turn(lines: np.ndarray, angles: np.ndarray, coverage: Coverage) -> 
     return sinogram
 
 
-def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, bool]:
-    """Return the column of the axis, and whether the sense of rotation is reversed."""
+def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, bool, float]:
+    """Return the column of the axis, whether the sense of rotation is reversed, and the column's error."""
     columns = len(sinogram)
     factor = math.ceil(columns / _COARSE_COLUMNS)
     small = sinogram[: columns // factor * factor].reshape(-1, factor, sinogram.shape[1]).mean(axis=1)
-    stride = next((s for s in (8, 4, 2) if small.shape[1] % s == 0 and small.shape[1] >= 90 * s), 1)
+    # On little more than half a turn, the few views that face each other must all be kept.
+    strides = (8, 4, 2) if np.isfinite(small[0]).mean() > 0.6 else ()
+    stride = next((s for s in strides if small.shape[1] % s == 0 and small.shape[1] >= 90 * s), 1)
     small = np.ascontiguousarray(small[:, ::stride])
     margin = max(4, len(small) // 16)
     candidates = range(margin, 2 * len(small) - 1 - margin)
@@ -138,15 +167,18 @@ def _match_opposites(sinogram: np.ndarray, focal: float) -> tuple[float | None, 
         before, at, after = scores[best - 1 : best + 2]
         sharp = at <= min(before, after) and before + after > 2 * at and coarse.min() < _MOST_MISMATCH
         twice = near[best] + (before - after) / (2 * (before - 2 * at + after)) if sharp else np.nan
-        found.append((at, coarse.min(), twice / 2))
-    (fine, coarse_score, column), (fine_back, coarse_back, column_back) = found[0], found[-1]
+        # Neighbouring rays share their faults, so a few tens count as independent.
+        independent = 40 * np.mean(np.isfinite(sinogram[0])) ** 2
+        error = np.hypot(np.sqrt(at / max(before - 2 * at + after, 1e-9) / 2 / independent), _LEAST_ERROR)
+        found.append((at, coarse.min(), twice / 2, float(error)))
+    (fine, coarse_score, column, error), (fine_back, coarse_back, column_back, error_back) = found[0], found[-1]
     # The ends of a short scan share few lines, so the evidence must be the stronger.
     lead, ratio = (0.05, 0.25) if np.isnan(sinogram).any() else (0.002, 0.6)
     is_reversed = bool(
         fine_back < fine - lead and coarse_back < ratio * coarse_score - 1e-5 and np.isfinite(column_back)
     )
-    column = column_back if is_reversed else column
-    return (float(column) if np.isfinite(column) else None), is_reversed
+    column, error = (column_back, error_back) if is_reversed else (column, error)
+    return (float(column) if np.isfinite(column) else None), is_reversed, error
 
 
 def _scores(sinogram: np.ndarray, twice_axes: range, focal: float, sign: float) -> np.ndarray:
@@ -160,11 +192,11 @@ def _scores(sinogram: np.ndarray, twice_axes: range, focal: float, sign: float) 
 
 def _match_mirror(
     mean: np.ndarray, aspect: float, level: float, column: float | None, tilt: float | None
-) -> tuple[float | None, float | None]:
-    """Return the column at row `level`, and the tilt, of the line about which `mean` is symmetric."""
+) -> tuple[float | None, float | None, Sequence[float]]:
+    """Return the column at row `level`, and the tilt, of the line about which `mean` is symmetric; and their errors."""
     rows, columns = mean.shape
     if np.ptp(mean) == 0:
-        return None, tilt
+        return None, tilt, (0, 0)
     if column is None:
         profile = np.repeat(mean.mean(axis=0, dtype=np.float64)[:, None], 8, axis=1)
         column = _match_opposites(profile, np.inf)[0] or (columns - 1) / 2
@@ -173,18 +205,19 @@ def _match_mirror(
         width = min(guess[0], columns - 1 - guess[0]) - 1
         across = np.arange(0, width, max(blur, width / 100))
         if len(across) < 3:
-            return None, tilt
+            return None, tilt, (0, 0)
         fit = _fit_mirror(mean, blur, aspect, level, across, guess, tilt is None)
         guess = guess + fit.x
     misfit = float(np.mean(fit.fun**2))
     if misfit > _MOST_MISMATCH or abs(guess[1]) > 15:
-        return None, tilt
+        return None, tilt, (0, 0)
+    # Neighbouring residuals are not independent, hence the factor.
+    column_error, error = (2 * np.sqrt(misfit / np.maximum(np.sum(fit.jac**2, axis=0), 1e-30))).tolist()
     if tilt is None:
-        # Neighbouring residuals are not independent, hence the factor.
-        error = 2 * np.sqrt(misfit / max(np.sum(fit.jac[:, 1] ** 2), 1e-30))
         shows = abs(np.radians(guess[1])) * max(rows, columns) / 2 > 0.1 and abs(guess[1]) > 2 * error
         tilt = round(float(guess[1]), 4) if shows else 0.0 if error < 0.25 else None
-    return float(guess[0]), tilt
+    least_tilt = np.degrees(2 * _LEAST_ERROR / max(rows, columns))
+    return float(guess[0]), tilt, (math.hypot(column_error, _LEAST_ERROR), math.hypot(error, least_tilt))
 
 
 def _fit_mirror(

@@ -99,12 +99,12 @@ class ViewFilter:
         spectrum *= self._response
         return fft.irfft(spectrum, self._length, overwrite_x=True)[:, self._kept]
 
-    def _redundancy(self, view: int) -> np.ndarray:
+    def _redundancy(self, view: int | np.ndarray) -> np.ndarray:
         """Return each column's share of its line, which the opposite ray may measure too, times the step."""
         angle, coverage = self._angles[view], self._coverage
         direct, opposite = self._direct, self._opposite
         if not coverage.full:
-            direct = direct * max(coverage.taper(angle), 1e-12)
+            direct = direct * np.maximum(coverage.taper(angle), 1e-12)
             opposite = opposite * coverage.taper(angle + 180 + 2 * self._fan)
         return (direct / (direct + opposite) * np.radians(coverage.shares[view])).astype(np.float32)
 

@@ -20,6 +20,15 @@ def convergence_figure(path: Path, curves: Mapping[str, Sequence[float]], title:
             axes.xaxis.get_major_locator().set_params(integer=True)
 
 
+def drift_figure(path: Path, shifts: np.ndarray) -> None:
+    """Draw each view's shift."""
+    with figure(path, 9, 4) as drawn:
+        axes = drawn.subplots()
+        axes.plot(shifts, linewidth=0.8, label=["across", "down"])
+        axes.set(xlabel="view", ylabel="pixels", title="Drift and jitter that were undone")
+        axes.legend()
+
+
 def calibration_figure(path: Path, responses: Sequence[Response], points: Sequence[Points]) -> None:
     """Draw each response over the rays that it was fitted to, and their residuals."""
     with figure(path, 12 if points else 7, 5) as drawn:

@@ -40,9 +40,11 @@ def read(ini: Ini) -> Header:
         )
     pixel = ini.positive(_MAIN, "Image Pixel Size (um)") / 1000 * far / near
     level = ini.number(_MAIN, "Optical Axis (line)", (rows - 1) / 2) - (rows - 1) / 2
+    drift = ini.path.with_name(f"{Path(prefix).name}_TS.csv")  # from the scanner's reference scan
+    shifts = {"view_shifts": str(drift.absolute())} if drift.is_file() else {}
     return Header(
         ini.path,
-        {"source_to_axis": near, "source_to_detector": far, "pixel": pixel, "row_offset": level},
+        {"source_to_axis": near, "source_to_detector": far, "pixel": pixel, "row_offset": level} | shifts,
         {"flat": ini.number(_MAIN, "Reference Intensity", 0), "kv": ini.number(_MAIN, "Source Voltage (kV)", 0)},
         {"start": 0.0, "step": sense * ini.number(_MAIN, "Rotation Step (deg)"), "count": views},
         (rows, columns),

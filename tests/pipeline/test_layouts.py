@@ -81,7 +81,7 @@ def test_a_stream_goes_to_a_worker_as_its_description(tmp_path, monkeypatch):
         assert b"Description" in sent
         assert b"Stitched" not in sent
         np.testing.assert_array_equal(pickle.loads(sent).read(7), rays.stream.read(7))
-        return np.ones(grid.shape, np.float32)
+        return np.ones(grid.shape, np.float32), np.zeros((1, 2), int)
 
     monkeypatch.setattr(table, "by_fdk", by_fdk)
     assert hdrcore.reconstruct(scan(tmp_path, "multiscan", (60, 80, 100), "material = 'Al'")).volume.min() == 1

@@ -1,54 +1,94 @@
-"""Finding the axis of a plain scan, and its sense of rotation."""
+"""Aligning a plain scan: from opposite rays, and from the residual of a rough volume where those do not suffice."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from hdrcore.alignment.detector import Alignment, Estimate, fit_alignment, slant_reach
+from hdrcore.checks.alternatives import gain
+from hdrcore.checks.reprojection import Reprojection
+from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.opening.scan import Scan
-from hdrcore.preprocess.axis import Axis, fit_axis
+from hdrcore.preprocess.axis import AxisFit, fit_axis
+from hdrcore.preprocess.sample import Sample
+
+_SIGNIFICANT = 3  # standard errors
+_EARNED = 0.05  # The share of the misfit that a change must remove.
+_EARNED_BY_SLANT = 0.15  # Hardening and scatter feign a little of one.
+_LEAST_REACH = 0.15  # pixels a degree; in a narrower beam, a slant neither shows nor matters
+_PLAIN = 0.06  # A misfit that most sound scans stay under.
+_UNKNOWN = {"axis_offset": 1.0, "axis_tilt": 0.3, "detector_slant": 1.0}  # An error beyond this fixes nothing.
 
 
 def align_axis(found: Description, fitting: Fitting) -> Description:
     """Find what the scan file leaves on "auto". The other layouts have found their own axes."""
     if found.stitching or found.tables[0].segment:
         return found
-    scan, angles, axis = fitting.scan, found.positions[0].angles, Axis(None, None, False)
+    scan, angles, axis = fitting.scan, found.positions[0].angles, AxisFit(None, None, False)
     if not (stated := scan.file.geometry).helix_pitch:
         tilt = None if stated.axis_tilt == "auto" else stated.axis_tilt
         axis = fit_axis(*build_rays(found, Table(scan.geometry(angles).binned(found.bin))), fitting.workers, tilt)
     if axis.offset is not None:  # Binning drops the last few columns.
-        axis = axis._replace(offset=found.bin * axis.offset - (scan.detector[1] % found.bin) / 2)
+        axis = axis.unbinned(found.bin, -(scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)
-    return replace(found, tables=(Table(scan.geometry(angles, **found.keys).binned(found.bin)),))
+    table = Table(scan.geometry(angles, **found.keys).binned(found.bin))
+    if Reprojection.suits(table.geometry):
+        found = _refined(found, table, fitting)
+        table = fitting.with_geometry(found, table, scan.geometry(angles, **found.keys).binned(found.bin))
+    return replace(found, tables=(table,))
 
 
-def with_axis(found: Description, scan: Scan, axis: Axis) -> Description:
+def with_axis(found: Description, scan: Scan, axis: AxisFit) -> Description:
     """Return the description with values for the keys that the scan file leaves on "auto"."""
-    stated, keys = scan.file.geometry, dict(found.keys)
-    fallback = scan.header.axis_offset if scan.header else 0.0
-    for key, value, otherwise in (("axis_offset", axis.offset, fallback), ("axis_tilt", axis.tilt, 0.0)):
-        if getattr(stated, key) == "auto":
-            keys[key] = otherwise if value is None else value
-            if value is None and (key == "axis_offset" or scan.detector[0] >= 16):  # Few rows have no use for a tilt.
-                found = found.noting(f"{key} cannot be determined from this scan, and is taken as {otherwise:g}")
-    return replace(found, keys=keys, axis=axis)
+    keys, errors = dict(found.keys), dict(found.errors)
+    for key, value, error, otherwise in (
+        ("axis_offset", axis.offset, axis.offset_error, scan.header.axis_offset if scan.header else 0.0),
+        ("axis_tilt", axis.tilt, axis.tilt_error, 0.0),
+    ):
+        if getattr(scan.file.geometry, key) == "auto":
+            keys[key], errors[key] = (otherwise, None) if value is None else (value, error)
+    return replace(found, keys=keys, errors=errors, opposed=axis.reversed)
 
 
-def correct_sense(found: Description, fitting: Fitting) -> Description:
-    """Turn a plain scan the other way if its views say so. Mirrored images look the same, but for the part's hand."""
-    if found.stitching or not (found.axis and found.axis.reversed):
+def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
+    """Fit the open keys to the residual, and keep what is significant and makes the views agree better."""
+    stated, coarse = fitting.scan.file.geometry, fitting.evidence(found, table).coarse
+    keys, errors = dict(found.keys), dict(found.errors)
+    if "axis_offset" in keys and stated.detector_slant is None and stated.refine:
+        errors["detector_slant"] = None
+    if not errors or not np.ptp(coarse.sample.values):
         return found
-    scan, angles = fitting.scan, found.positions[0].angles
-    if scan.header and scan.header.sense_known:
-        geometry, sense = scan.geometry(-angles, **found.keys).moved(np.diag([-1, 1, 1])), "images mirrored"
-        note = "the views oppose the header's sense of rotation, so the images are taken as seen from the detector"
-    else:
-        geometry, sense = scan.geometry(2 * angles[0] - angles, **found.keys), "angles reversed"
-        note = (
-            "the sense of rotation was reversed to fit the views. If it is the images that are mirrored, "
-            "the volume is mirrored too: then set mirror_images = true"
+    # On a full turn, opposite rays give the axis at full resolution. Only a plainly better fit overrules them.
+    settled = Coverage.of(table.geometry.angles).full and None not in (errors.get(key, 0) for key in keys)
+
+    def fitted(sample: Sample, names: list[str]) -> tuple[Alignment, float]:
+        fit = fit_alignment(sample, coarse.factor * found.bin, names, fitting.workers)
+        return fit, gain(fit.before, fit.after)
+
+    plain, changes, gained = [key for key in errors if key != "detector_slant"], dict[str, Estimate](), 0.0
+    sample = coarse.sample
+    if not settled or fitting.evidence(found, table).model.residual.misfit > _PLAIN:
+        fit, gained = fitted(sample, plain)
+        changes, sample = fit.changes, sample._replace(geometry=fit.geometry)
+    if "detector_slant" in errors and slant_reach(sample.geometry) * coarse.factor * found.bin > _LEAST_REACH:
+        fit, more = fitted(sample, list(errors))
+        slant = fit.changes["detector_slant"]
+        if abs(slant.value) > _SIGNIFICANT * slant.error and more > _EARNED_BY_SLANT:
+            so_far = {key: change.value for key, change in changes.items()}
+            changes = {key: Estimate(so_far.get(key, 0) + value, error) for key, (value, error) in fit.changes.items()}
+        elif np.hypot(*slant) < _UNKNOWN["detector_slant"]:
+            errors["detector_slant"] = float(np.hypot(*slant))
+    for key, (change, error) in changes.items():
+        limit, known = (
+            _UNKNOWN[key] * (max(1, coarse.factor * found.bin / 4) if key == "axis_offset" else 1),
+            errors[key],
         )
-    return replace(found, tables=(Table(geometry.binned(found.bin)),), sense=sense).noting(note)
+        shows = abs(change) > _SIGNIFICANT * error and gained > (_EARNED_BY_SLANT if settled else _EARNED)
+        if shows or (known is None and error < limit and gained > _EARNED) or "detector_slant" in changes:
+            keys[key], errors[key] = round(keys.get(key, 0.0) + change, 3), error
+        elif known is None and np.hypot(change, error) < limit:
+            errors[key] = float(np.hypot(change, error))  # The stated value stands, and is about right.
+    return replace(found, keys=keys, errors=errors)

@@ -1,6 +1,6 @@
 """What the steps of a fit share: the scan as stated, and the views and the rough volume that they look at."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from hdrcore.checks.reprojection import CoarseViews, Reprojection
 from hdrcore.checks.shapes import noise_of
 from hdrcore.frames import Rays
+from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.hardening.flaws import Rough
 from hdrcore.pipeline.fitting.description import Description, Table
@@ -34,12 +35,22 @@ class Evidence:
         return take_sample(self.rays, self.workers)
 
     @cached_property
+    def coarse(self) -> CoarseViews:
+        """Enough small views to tell whether they agree with each other."""
+        return CoarseViews.read(self.rays, self.workers)
+
+    @cached_property
+    def model(self) -> Reprojection:
+        """Those views beside a volume of their own, where that suits the scan."""
+        return Reprojection.of(self.coarse.sample, self.workers)
+
+    @cached_property
     def inconsistency(self) -> float:
         """The misfit, beyond noise, that a volume leaves of other views than the sample; 0 where none can be made."""
-        sample = CoarseViews.read(self.rays, self.workers).sample
-        model = Reprojection.if_possible(sample, self.workers)
-        if model is None or np.mean(sample.weights < 0) > _MOST_STARVED:
+        sample = self.coarse.sample
+        if not Reprojection.suits(sample.geometry) or np.mean(sample.weights < 0) > _MOST_STARVED:
             return 0.0
+        model = self.model
         return float(np.sqrt(max(model.residual.misfit**2 - noise_of(model.residual, sample) ** 2, 0)))
 
     @cached_property
@@ -63,6 +74,14 @@ class Fitting:
     workers: Workers
     held: Held | None = None
     _evidence: dict[tuple, Evidence] = field(default_factory=dict)
+
+    def with_geometry(self, description: Description, table: Table, geometry: Geometry) -> Table:
+        """Return a table with a better geometry at the same angles. Its coarse views need not be read again."""
+        if np.array_equal(geometry.matrices(), table.geometry.matrices()):
+            return table
+        coarse, table = self.evidence(description, table).coarse, replace(table, geometry=geometry)
+        vars(self.evidence(description, table))["coarse"] = coarse.seen_by(geometry)
+        return table
 
     def evidence(self, description: Description, table: Table) -> Evidence:
         """Return what a table's rays show as now described. It is kept until a step changes those rays."""

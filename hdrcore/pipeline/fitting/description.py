@@ -16,7 +16,6 @@ from hdrcore.layouts.mounts import Mount
 from hdrcore.layouts.seams import Flux, Seam
 from hdrcore.meshes.mesh import Mesh, Pose
 from hdrcore.pipeline.opening.part import Part
-from hdrcore.preprocess.axis import Axis
 
 
 class Correction(Protocol):
@@ -106,10 +105,14 @@ class Noted:
 
 @dataclass(frozen=True, eq=False)
 class Table(Noted):
-    """One turntable with its part. `geometry` is that of its rays, after stitching or splitting and binning."""
+    """One turntable with its part. `geometry` is that of its rays, after stitching or splitting and binning.
+
+    It holds any `shifts` already, which are `[view, (across, down)]` in unbinned pixels.
+    """
 
     geometry: Geometry
     segment: Segment | None = None
+    shifts: np.ndarray | None = None
     placement: Placement | None = None
     hardening: Hardening | None = None
 
@@ -122,8 +125,10 @@ class Description(Noted):
     ----------
     keys
         The values that were used for keys of `[geometry]`, where they are not the stated ones.
-    axis, sense
-        What the views say of the axis, and what was done if they oppose the stated sense of rotation.
+    errors
+        The standard error of each key that was to be found; None if the data cannot fix it.
+    opposed, sense
+        Whether opposite rays fit better turning the other way, and what was done about the sense of rotation.
     """
 
     positions: tuple[Position, ...]
@@ -132,7 +137,8 @@ class Description(Noted):
     bin: int = 1
     stitching: Stitching | None = None
     keys: Mapping[str, float] = field(default_factory=dict)
-    axis: Axis | None = None
+    errors: Mapping[str, float | None] = field(default_factory=dict)
+    opposed: bool = False
     sense: str | None = None
 
     def with_stacks(self, stacks: tuple[Stack, ...]) -> Self:

@@ -46,11 +46,9 @@ def split_mounts(found: Description, fitting: Fitting) -> Description:
         tables.append(Table(rays.geometry.binned(found.bin), segment))
         if axis.offset is None and table.refine:
             found = found.noting(f"mount {mount.name!r}: axis_at cannot be refined from this scan, so it is as given")
-        if axis.reversed:
-            found = found.noting(f"mount {mount.name!r}: the sense of rotation looks reversed")
     for one, other in overlaps(bench, mounts, shadows):
         found = found.doubting(
             "shadows", None, f"the shadows of mounts {one!r} and {other!r} overlap, so each disturbs the other's volume"
         )
     keys = {"axis_offset": 0.0 if table.axis_offset == "auto" else table.axis_offset, "axis_tilt": tilt}
-    return replace(found, tables=tuple(tables), keys=keys)
+    return replace(found, tables=tuple(tables), keys=keys, opposed=any(axis.reversed for _, axis in refined))

@@ -43,7 +43,7 @@ def stitch_strips(found: Description, fitting: Fitting) -> Description:
     axis = fit_axis(rough, rough.geometry, fitting.workers, None if table.axis_tilt == "auto" else 0.0)
     if axis.offset is not None:
         column, _, w = rough.geometry[0].matrices()[0, :, 3]
-        axis = axis._replace(offset=(axis.offset + (rough.shape[2] - 1) / 2 - column / w) * overlaps.factor)
+        axis = axis.unbinned(overlaps.factor, ((rough.shape[2] - 1) / 2 - column / w) * overlaps.factor)
     found = with_axis(found, scan, axis)
     used |= found.keys
     strips = refined([replace(strip, scanner=scan.geometry(np.zeros(1), **used)) for strip in strips])

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hdrcore.errors import check_choice
-from hdrcore.pipeline.fitting import axis, cad, detector, exposures, hardening, mounts, multiscan, rings
+from hdrcore.pipeline.fitting import axis, cad, detector, drift, exposures, hardening, mounts, multiscan, rings, sense
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Position, Table
 from hdrcore.pipeline.opening.part import Part
@@ -55,7 +55,8 @@ STEPS = (
     *PROJECTIONS,
     Step(mounts.split_mounts),
     Step(axis.align_axis),
-    Step(axis.correct_sense, "sense"),
+    Step(sense.correct_sense, "sense"),
+    Step(each_table(drift.correct_drift), "drift"),
     Step(each_table(cad.register_cad, hardening.calibrate_hardening)),
     Step(each_table(hardening.correct_tube_drift), "tube_drift"),
 )

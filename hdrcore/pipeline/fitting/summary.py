@@ -12,7 +12,7 @@ from hdrcore.pipeline.fitting.description import Description, Hardening, Positio
 from hdrcore.pipeline.fitting.streams import build_position
 from hdrcore.pipeline.opening.scan import Scan, describe_angles
 from hdrcore.pipeline.record import Record
-from hdrcore.report.curves import calibration_figure
+from hdrcore.report.curves import calibration_figure, drift_figure
 from hdrcore.report.fusion import fusion_figure
 from hdrcore.report.layouts import seams_figure, segments_figure
 
@@ -25,18 +25,23 @@ def record_scan(found: Description, scan: Scan, record: Record) -> None:
         _record_position(position, f"_at_{position.shift:g}" if found.stitching else "", record)
     record.warn(*found.notes)
     record.check(*found.checks)
-    if found.axis:
-        figures = {"axis_offset": found.axis.offset, "axis_tilt": found.axis.tilt}
-        record.fits["axis"] = {key: value for key, value in figures.items() if key in found.keys}
-        if found.axis.reversed and not found.sense:
-            record.warn("the sense of rotation looks reversed: the views fit better with the angles' sign changed")
+    if found.errors:
+        record.fits["axis"] = {
+            key: None if error is None else found.keys.get(key, 0.0) for key, error in found.errors.items()
+        }
+        record.fits["axis"]["uncertainty"] = {
+            key: error and float(f"{error:.2g}") for key, error in found.errors.items()
+        }
+    # Few rows have no use for a tilt, and a narrow beam none for a slant.
+    for key in ("axis_offset", "axis_tilt")[: 1 + (scan.detector[0] >= 16)]:
+        if found.errors.get(key, 0) is None:
+            record.warn(f"{key} cannot be determined from this scan, and is taken as {found.keys[key]:g}")
+    if found.opposed:
+        record.warn("the sense of rotation looks reversed: the views fit better with the angles' sign changed")
     if found.sense:
         record.fits["sense"] = found.sense
     if not found.stitching:
-        angles = found.positions[0].angles
-        record.geometry["angles"] = describe_angles(
-            2 * angles[0] - angles if found.sense == "angles reversed" else angles
-        )
+        record.geometry["angles"] = describe_angles(found.positions[0].angles)
     if stitching := found.stitching:
         record.fits["strips"] = [
             {
@@ -69,6 +74,10 @@ def record_table(found: Description, table: Table, record: Record) -> None:
     """Enter what was fitted to one table's part."""
     record.warn(*table.notes)
     record.check(*table.checks)
+    if table.shifts is not None:
+        rms, most = np.sqrt(np.mean(table.shifts**2, axis=0)), np.abs(table.shifts).max(axis=0)
+        record.fits["drift"] = {"rms": rms.tolist(), "largest": most.tolist(), "shifts": table.shifts.round(3).tolist()}
+        record.files["drift.png"] = partial(drift_figure, shifts=table.shifts)
     if table.placement and (cad := found.part.cad):
         record.fits["cad"] = {"file": str(cad.path.resolve()), "unit": cad.unit, "excess": table.placement.excess}
         record.fits["cad"] |= {key: list(value) for key, value in asdict(table.placement.pose).items()}

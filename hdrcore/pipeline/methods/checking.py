@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from hdrcore.alignment.detector import check_alignment
 from hdrcore.checks import field, shapes
-from hdrcore.checks.alternatives import check_alternatives
+from hdrcore.checks.alternatives import best_only, check_sense, check_step
 from hdrcore.checks.reprojection import CoarseViews, Reprojection, Residual, blurred, warped
 from hdrcore.checks.verdict import Check
 from hdrcore.frames import Rays, spread
@@ -47,9 +48,10 @@ def check_volume(
     record.check(field.check_grid(sample, grid, analytic), field.check_starved(sample, starved, bounded))
     record.check(field.check_arc(rays.geometry, analytic))
     geometry, alternatives = sample.geometry, list[Check]()
-    if model := Reprojection.if_possible(sample, workers, needed=analytic):
-        turned = np.ptp(np.unwrap(rays.geometry.angles, period=360)) * (1 + 1 / max(len(rays.geometry) - 1, 1))
-        record.check(*(alternatives := check_alternatives(model, coarse, turned) if turned > 150 else []))
+    model = Reprojection.of(sample, workers) if analytic or Reprojection.suits(geometry) else None
+    if model and Reprojection.suits(geometry):
+        alternatives = [check_sense(model, coarse), check_step(model, coarse)]
+        record.check(*(alternatives := best_only(alternatives + check_alignment(sample, coarse.factor, workers))))
     if volume is not None:
         residual = Residual.of_volume(volume, grid, sample, workers)
     else:

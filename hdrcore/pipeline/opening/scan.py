@@ -14,7 +14,7 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, cone_beam, helical_beam, parallel_beam, tilted_axis_beam
 from hdrcore.geometry.detectors import slanted
-from hdrcore.io.angles import read_angles
+from hdrcore.io.angles import read_angles, read_shifts
 from hdrcore.io.images import ImageStack
 from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, check_scan, read_tables
 from hdrcore.io.series import RAW_SUFFIXES, SUFFIXES, find_files, locate, order_series
@@ -34,6 +34,7 @@ class Scan:
     inputs: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     header: Header | None = None
+    shifts: np.ndarray | None = None
 
     @property
     def detector(self) -> tuple[int, int]:
@@ -66,10 +67,12 @@ class Scan:
         return slanted(geometry, keys["detector_slant"] or 0.0, keys["detector_lean"] or 0.0)
 
     def portable_tables(self) -> dict[str, Any]:
-        """Return the scan file's tables for a scan file in another folder: with the part's files in full."""
+        """Return the scan file's tables for a scan file in another folder: with its other files in full."""
         tables = self.file.tables()
         for key in {"cad", "calibration"} & set(tables.get("part", ())):
             tables["part"][key] = str(locate(tables["part"][key], self.path.parent).resolve())
+        if name := tables["geometry"].get("view_shifts"):
+            tables["geometry"]["view_shifts"] = str(locate(name, self.path.parent).resolve())
         return tables
 
     def describe(self) -> dict[str, Any]:
@@ -117,6 +120,14 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
                 scan.warnings += [f"{header.path.name}: {note}" for note in header.notes]
                 scan.header = scan.header or header
             _add_exposure(scan, table, name, header, need_images)
+        if scan.file.geometry.view_shifts:
+            scan.inputs.append(file := locate(scan.file.geometry.view_shifts, path.parent))
+            scan.shifts, count = read_shifts(file), len(scan.angles[0])
+            if len(scan.shifts) != count and not (scan.header and len(scan.shifts) == count + 1):
+                raise InputError(f"{file}: has {len(scan.shifts)} shifts, but there are {count} views")
+            if np.abs(scan.shifts).max() > max(scan.detector) / 2:
+                raise InputError(f"{file}: has shifts of over half the detector; they must be in pixels")
+            scan.shifts = scan.shifts[:count]
         if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
             raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
     return scan

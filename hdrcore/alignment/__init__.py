@@ -1,0 +1,1 @@
+"""Fitting the geometry, until a rough volume explains the views."""

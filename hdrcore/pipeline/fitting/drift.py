@@ -1,0 +1,73 @@
+"""A shift for each view: from a file, or fitted where the views show that something moved."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hdrcore.alignment.detector import fit_alignment
+from hdrcore.alignment.drift import fit_shifts
+from hdrcore.checks.alternatives import check_step, gain
+from hdrcore.checks.reprojection import Reprojection
+from hdrcore.checks.shapes import motion_of
+from hdrcore.errors import InputError
+from hdrcore.geometry.detectors import shifted
+from hdrcore.pipeline.fitting.context import Fitting
+from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.preprocess.sample import sample_views
+
+_SUSPECT, _LEAST_SHIFT = 0.08, 0.2  # The share of the misfit that one round removes, and the RMS pixels that it finds.
+_EARNED = 0.2  # The share that the fitted shifts must remove. Fitted to noise or hardening, they remove far less.
+_MOST_COLUMNS = 100  # of a cone beam; the fit takes as long as their third power
+_MOST_PIXELS = 2_500_000  # of all views together, which the fit holds about a dozen times
+
+
+def correct_drift(table: Table, found: Description, fitting: Fitting) -> Table:
+    """Put a shift across and down into each view's vectors."""
+    scan, workers = fitting.scan, fitting.workers
+    if scan.shifts is not None:
+        if found.stitching or len(scan.shifts) != len(table.geometry):
+            raise InputError("view_shifts needs one row for each fused view, and no table_shift; else leave it out")
+        shifts, table = _signed(scan.shifts, table, found, fitting)
+    elif found.stitching or not scan.file.geometry.refine or not Reprojection.suits(table.geometry):
+        return table  # The strips of a multiscan were taken at other times, so its views have no one shift.
+    else:
+        evidence = fitting.evidence(found, table)
+        coarse, model = evidence.coarse, evidence.model
+        figure, pixels = motion_of(model.residual, coarse.factor * found.bin)
+        # Shifts would hide some of a wrong step, and mend none of it.
+        if figure < _SUSPECT or pixels < _LEAST_SHIFT or check_step(model, coarse).verdict != "good":
+            return table
+        count, rows, columns = table.geometry.shape
+        factor = max(
+            1,
+            math.ceil((count * rows * columns / _MOST_PIXELS) ** (0.5 if rows > 1 else 1)),
+            math.ceil(columns / min(count, _MOST_COLUMNS * (1 if rows > 1 else 4))),
+        )
+        sample = sample_views(evidence.rays, np.arange(count), factor, workers)
+        shifts = fit_shifts(sample, "axis_offset" in found.errors or bool(table.segment), workers) * factor * found.bin
+        moved = coarse.seen_by(shifted(table.geometry, *shifts.T / found.bin))
+        if gain(model.residual.misfit, Reprojection.of(moved.sample, workers).residual.misfit) < _EARNED:
+            return table.noting("shifts of the views were fitted, but explain too little, and are not applied")
+    if scan.shifts is not None and "axis_offset" in found.errors and Reprojection.suits(table.geometry):
+        # The axis was found from views that were still shifted.
+        moved = fitting.evidence(found, table).coarse.seen_by(shifted(table.geometry, *shifts.T / found.bin))
+        fit = fit_alignment(moved.sample, moved.factor * found.bin, ["axis_offset"], workers)
+        shifts = shifts + np.array([fit.changes["axis_offset"].value, 0])
+    return replace(table, geometry=shifted(table.geometry, *shifts.T / found.bin), shifts=shifts)
+
+
+def _signed(shifts: np.ndarray, table: Table, found: Description, fitting: Fitting) -> tuple[np.ndarray, Table]:
+    """Return a file's shifts with the signs that the views ask for. Some programs give the shift that undoes it."""
+    if not Reprojection.suits(table.geometry):
+        return shifts, table
+    coarse, misfits = fitting.evidence(found, table).coarse, {}
+    for signs in itertools.product((1, -1), repeat=2):
+        moved = coarse.seen_by(shifted(table.geometry, *(shifts * signs).T / found.bin))
+        misfits[signs] = Reprojection.of(moved.sample, fitting.workers).residual.misfit
+    signs = min(misfits, key=lambda signs: misfits[signs] * (1 + _SUSPECT / 2) ** signs.count(-1))
+    if -1 in signs:
+        names = " and ".join(name for name, sign in zip(("across", "down"), signs, strict=True) if sign < 0)
+        table = table.noting(f"the views fit better with the sign of view_shifts changed {names}, so it was")
+    return shifts * signs, table
