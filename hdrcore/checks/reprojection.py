@@ -19,7 +19,7 @@ from hdrcore.projection.siddon import Projector, project
 from hdrcore.reconstruction.rough import RoughFdk
 from hdrcore.threads import Workers
 
-_VIEWS, _COLUMNS = 96, 80  # of a cone beam, at most; a single row gets twice as many of each
+_VIEWS, _COLUMNS = 96, 72  # of a cone beam, at most; a single row gets twice as many of each
 _BLUR = 1.0  # pixels. Finer detail differs between any data and the projections of voxels.
 _CUT_OFF = 0.03  # The share of the part's shadow, at the detector's edge, from which it is continued beyond it.
 

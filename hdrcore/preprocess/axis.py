@@ -56,7 +56,7 @@ class AxisFit(NamedTuple):
 
     def unbinned(self, factor: int, shift: float) -> "AxisFit":
         """Return the fit for pixels `factor` times as small, with `shift` of them added to its offset."""
-        return self._replace(offset=factor * (self.offset or 0) + shift, offset_error=factor * self.offset_error)
+        return self._replace(offset=float(factor * (self.offset or 0) + shift), offset_error=factor * self.offset_error)
 
 
 def find_axis(projections: ArrayLike, geometry: Geometry, *, threads: int | None = None) -> Axis:

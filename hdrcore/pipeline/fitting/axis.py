@@ -35,7 +35,7 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
         axis = axis.unbinned(found.bin, -(scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)
     table = Table(scan.geometry(angles, **found.keys).binned(found.bin))
-    if Reprojection.suits(table.geometry):
+    if Reprojection.suits(table.geometry) and {*found.keys} - ({"axis_tilt"} if scan.detector[0] < 16 else set()):
         found = _refined(found, table, fitting)
         table = fitting.with_geometry(found, table, scan.geometry(angles, **found.keys).binned(found.bin))
     return replace(found, tables=(table,))
@@ -59,7 +59,7 @@ def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
     keys, errors = dict(found.keys), dict(found.errors)
     if "axis_offset" in keys and stated.detector_slant is None and stated.refine:
         errors["detector_slant"] = None
-    if not errors or not np.ptp(coarse.sample.values):
+    if not np.ptp(coarse.sample.values):
         return found
     # On a full turn, opposite rays give the axis at full resolution. Only a plainly better fit overrules them.
     settled = Coverage.of(table.geometry.angles).full and None not in (errors.get(key, 0) for key in keys)
@@ -68,20 +68,22 @@ def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
         fit = fit_alignment(sample, coarse.factor * found.bin, names, fitting.workers)
         return fit, gain(fit.before, fit.after)
 
-    plain, changes, gained = [key for key in errors if key != "detector_slant"], dict[str, Estimate](), 0.0
+    # Stated keys are free too, though they stay: else the open ones would make up for a wrong one.
+    plain, changes, gained = ["axis_offset", "axis_tilt"], dict[str, Estimate](), 0.0
     sample = coarse.sample
     if not settled or fitting.evidence(found, table).model.residual.misfit > _PLAIN:
         fit, gained = fitted(sample, plain)
         changes, sample = fit.changes, sample._replace(geometry=fit.geometry)
     if "detector_slant" in errors and slant_reach(sample.geometry) * coarse.factor * found.bin > _LEAST_REACH:
-        fit, more = fitted(sample, list(errors))
+        fit, more = fitted(sample, [*plain, "detector_slant"])
         slant = fit.changes["detector_slant"]
         if abs(slant.value) > _SIGNIFICANT * slant.error and more > _EARNED_BY_SLANT:
             so_far = {key: change.value for key, change in changes.items()}
             changes = {key: Estimate(so_far.get(key, 0) + value, error) for key, (value, error) in fit.changes.items()}
         elif np.hypot(*slant) < _UNKNOWN["detector_slant"]:
             errors["detector_slant"] = float(np.hypot(*slant))
-    for key, (change, error) in changes.items():
+    for key in changes.keys() & errors.keys():
+        change, error = changes[key]
         limit, known = (
             _UNKNOWN[key] * (max(1, coarse.factor * found.bin / 4) if key == "axis_offset" else 1),
             errors[key],

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrcore.alignment.detector import fit_alignment
 from hdrcore.alignment.drift import fit_shifts
-from hdrcore.checks.alternatives import check_step, gain
+from hdrcore.checks.alternatives import check_sense, check_step, gain
 from hdrcore.checks.reprojection import Reprojection
 from hdrcore.checks.shapes import motion_of
 from hdrcore.errors import InputError
@@ -36,8 +36,12 @@ def correct_drift(table: Table, found: Description, fitting: Fitting) -> Table:
         evidence = fitting.evidence(found, table)
         coarse, model = evidence.coarse, evidence.model
         figure, pixels = motion_of(model.residual, coarse.factor * found.bin)
-        # Shifts would hide some of a wrong step, and mend none of it.
-        if figure < _SUSPECT or pixels < _LEAST_SHIFT or check_step(model, coarse).verdict != "good":
+        # Shifts would hide some of a wrong sense or step, and mend none of it.
+        if (
+            figure < _SUSPECT
+            or pixels < _LEAST_SHIFT
+            or any(check(model, coarse).advice for check in (check_sense, check_step))
+        ):
             return table
         count, rows, columns = table.geometry.shape
         factor = max(
