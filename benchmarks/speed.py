@@ -24,7 +24,7 @@ from hdrcore.preprocess.exposure import Exposure
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.filtering import ViewFilter
-from hdrcore.simulate import Scanner, Tube, casting, chiral
+from hdrcore.simulate import Cylinder, Phantom, Scanner, Tube, casting, chiral
 from hdrcore.simulate.parts import shepp_logan
 from hdrcore.threads import Workers
 
@@ -78,6 +78,28 @@ def fdk_rates():
             f"{rates[name] / 1e9:.1f} billion",
             core_error(volume, data[1].default_grid(voxel)),
         )
+
+
+def helix_beside_fdk(size=256):
+    """A voxel of a helix is updated by half a turn of views on average, and only those updates are counted."""
+    pixel = 2000 * np.tan(np.radians(10)) / size
+    height, rig = size * pixel / 2, (500, 1000, pixel, (size, size))
+    part = Phantom([Cylinder((0, 0, 0), (0.8 * height, 0.8 * height, 9 * height), 0.02)])
+    circle = hdrcore.cone_beam(*rig, np.arange(360))
+    helix = hdrcore.helical_beam(*rig, np.arange(3 * 360), pitch=2 / 3 * height)
+    grids = circle.default_grid(), hdrcore.Grid((3 * size // 2, size, size), pixel / 2)
+    calls = [
+        partial(hdrcore.fdk, part.project(geometry), geometry, grid, threads=THREADS)
+        for geometry, grid in zip((circle, helix), grids, strict=True)
+    ]
+    (plain, flat), (exact, tall) = race(*calls, rounds=5)
+    rates = np.count_nonzero(flat) * 360 / plain, np.count_nonzero(tall) * 180 / exact
+    row(
+        f"A helix, {size} wide, beside `fdk` on a circle for as many voxel updates",
+        f"{rates[0] / rates[1]:.2f} times as long",
+        f"{exact:.2f} s and {plain:.2f} s",
+        f"core off by {100 * abs(tall[:, size // 2, size // 2].mean() / 0.02 - 1):.2f}%",
+    )
 
 
 @kernel
@@ -272,6 +294,7 @@ def cylinder_beside_rtk():
 ALL = [
     fdk_beside_rtk,
     fdk_rates,
+    helix_beside_fdk,
     arithmetic_limit,
     art_beside_astra,
     projection_beside_rtk,

@@ -46,9 +46,9 @@ def locate(matrix: np.ndarray, x: float, y: float, z: int) -> tuple[float, float
 
 @kernel
 def backproject_portable(
-    views: np.ndarray, matrices: np.ndarray, corner: tuple[int, int, int], sums: np.ndarray
+    views: np.ndarray, matrices: np.ndarray, corner: tuple[int, int, int], sums: np.ndarray, helical: bool
 ) -> None:
-    """Add all views to a tile, on any CPU and at any voxel size."""
+    """Add all views to a tile, on any CPU and at any voxel size. `helical` weights by 1 / w in place of 1 / w²."""
     count, columns, rows = views.shape
     height, width, depth = sums.shape
     places = line_places(corner, height, width)
@@ -62,7 +62,7 @@ def backproject_portable(
             last = int(min(max(np.ceil((rows - PAD + 1 - row) / step), 0), depth))
             if first >= last:
                 continue
-            left = int(column)
+            left, weight = int(column), step / matrices[view, 1, 2] if helical else weight
             b = np.float32(weight * (column - left))
             a = np.float32(weight) - b
             low, high = int(row + first * step) - 1, int(row + (last - 1) * step) + 3

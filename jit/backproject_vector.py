@@ -91,13 +91,14 @@ def _add_alone(
     last: int,
     sums: np.ndarray,
     lanes: tuple,
+    z: int,
 ) -> None:
-    """Add one view to a stretch of a line, each vector of voxels from a window of two vectors of rows."""
+    """Add one view to a stretch of a line, counted from `z`, each vector of voxels from two vectors of rows."""
     (_, columns, rows), n, step = views.shape, len(lanes), real[_STEP, line]
     base, shares = view * columns * rows + whole[_COLUMN, line], (real[_LEFT, line], real[_RIGHT, line])
     offsets, stride = vector(lanes) * step, int(step * ONE)
     position = whole[_ROW, line] * ONE + int(real[_FRACTION, line] * ONE) + first * stride
-    for at in range(line * sums.shape[2] + first, line * sums.shape[2] + last, n):
+    for at in range(line * sums.shape[2] + z + first, line * sums.shape[2] + z + last, n):
         index = position >> 32
         if 0 <= index <= rows - 2 * n:
             low = _blend(views, base + index, rows, shares, offsets)
@@ -117,10 +118,11 @@ def _add_block(
     block: int,
     sums: np.ndarray,
     lanes: tuple,
+    z: int,
 ) -> bool:
-    """Add the pass from view `start` to one block of a line. Return whether a view was left out."""
+    """Add the pass from view `start` to one block of a line, counted from `z`. Return whether a view was left out."""
     (count, columns, rows), n, ramp, left_out = views.shape, len(lanes), vector(lanes), False
-    at = line * sums.shape[2] + 4 * n * block
+    at = line * sums.shape[2] + z + 4 * n * block
     s0, s1 = load(sums, at, ramp), load(sums, at + n, ramp)
     s2, s3 = load(sums, at + 2 * n, ramp), load(sums, at + 3 * n, ramp)
     for k in range(min(_VIEWS_A_PASS, count - start)):
@@ -176,10 +178,114 @@ def backproject_vector(
                     for at in range(starts[run] + done, starts[run] + done + piece, 16):
                         prefetch(views, at)
                     run, done = (run, done + piece) if done + piece < length else (run + 1, 0)
-                if blocks and _add_block(views, start, whole, real, line, block, sums, lanes):
+                if blocks and _add_block(views, start, whole, real, line, block, sums, lanes, 0):
                     first = span * block
                     for k in range(batch):
                         if whole[k, _WINDOW + block, line] < 0:
-                            _add_alone(views, start + k, whole[k], real[k], line, first, first + span, sums, lanes)
+                            _add_alone(views, start + k, whole[k], real[k], line, first, first + span, sums, lanes, 0)
             for k in range(batch if span * blocks < depth else 0):
-                _add_alone(views, start + k, whole[k], real[k], line, span * blocks, depth, sums, lanes)
+                _add_alone(views, start + k, whole[k], real[k], line, span * blocks, depth, sums, lanes, 0)
+
+
+@inline
+def _stretch(matrices: np.ndarray, edges: np.ndarray, places: np.ndarray, z: int, depth: int) -> tuple[int, int]:
+    """Return the first slice of a tile, and the one past the last, that falls between the `edges` of some views."""
+    first, last, columns = float(depth), 0.0, edges.shape[1]
+    for view in range(len(matrices)):
+        left, right, low, high = columns - 1.0, 0.0, np.inf, -np.inf
+        for x in (places[0, 0], places[0, -1]):
+            for y in (places[1, 0], places[1, -1]):
+                column = locate(matrices[view], x, y, z)[0]
+                left, right = min(left, max(column, 0)), max(right, min(column + 1, columns - 1))
+        for column in range(int(left), int(right) + 1):
+            low, high = min(low, edges[0, column]), max(high, edges[1, column])
+        for x in (places[0, 0], places[0, -1]):
+            for y in (places[1, 0], places[1, -1]):
+                _, row, step, _ = locate(matrices[view], x, y, z)
+                first, last = min(first, (low - row) / step), max(last, (high - row) / step)
+    return int(np.ceil(max(first, 0))), int(np.ceil(min(last, depth)))
+
+
+@inline
+def _add_pair(
+    views: np.ndarray,
+    start: int,
+    whole: np.ndarray,
+    real: np.ndarray,
+    line: int,
+    block: int,
+    sums: np.ndarray,
+    lanes: tuple,
+    z: int,
+) -> bool:
+    """Do as `_add_block`, for the lower half of the block."""
+    (count, columns, rows), n, ramp, left_out = views.shape, len(lanes), vector(lanes), False
+    at = line * sums.shape[2] + z + 4 * n * block
+    s0, s1 = load(sums, at, ramp), load(sums, at + n, ramp)
+    for k in range(min(_VIEWS_A_PASS, count - start)):
+        if whole[k, _WINDOW + block, line] < 0:
+            left_out = True
+            continue
+        base = (start + k) * columns * rows + whole[k, _WINDOW + block, line]
+        shares = (real[k, _LEFT, line], real[k, _RIGHT, line])
+        where = ramp * real[k, _STEP, line] + real[k, _OFFSET + block, line]
+        w0, w1 = _blend(views, base, rows, shares, ramp), _blend(views, base + n, rows, shares, ramp)
+        w2 = _blend(views, base + 2 * n, rows, shares, ramp)
+        s0, s1 = s0 + interpolate(w0, w1, where), s1 + interpolate(w1, w2, where + real[k, _LAG, line])
+    store(sums, at, s0)
+    store(sums, at + n, s1)
+    return left_out
+
+
+@kernel
+def backproject_helix(
+    views: np.ndarray,
+    matrices: np.ndarray,
+    edges: np.ndarray,
+    corner: tuple[int, int, int],
+    sums: np.ndarray,
+    seen: np.ndarray,
+    lanes: tuple,
+) -> None:
+    """Do as `backproject_vector`, but weight by 1 / w in place of 1 / w². The tile is a multiple of 32 deep.
+
+    The views are 0 outside the rows `edges[(low, high), column]`, and each pass visits only the slices between them.
+    """
+    (height, width, depth), n = sums.shape, len(lanes)
+    places, wanted = line_places(corner, height, width), np.flatnonzero(seen[corner[1] :, corner[0] :][:height, :width])
+    whole = np.empty((_VIEWS_A_PASS, _WINDOW + _BLOCKS, _LINES), np.int32)
+    real = np.empty((_VIEWS_A_PASS, _OFFSET + _BLOCKS, _LINES), f32)
+    starts = np.zeros(_VIEWS_A_PASS * 2 * (height + width), np.int64)
+    for start in range(0, len(views), _VIEWS_A_PASS):
+        batch, shared = min(_VIEWS_A_PASS, len(views) - start), True
+        z, last = _stretch(matrices[start : start + batch], edges, places, corner[2], depth)
+        if z >= last:
+            continue
+        count = (last - z + 2 * n - 1) // (2 * n) * 2 * n
+        z, blocks = min(z, depth - count), (count + 2 * n) // (4 * n)
+        for k in range(batch):
+            shared &= _plan(matrices[start + k], places, corner[2] + z, views.shape, n, blocks, whole[k], real[k])
+            rows_a_slice = f32(matrices[start + k, 1, 2])
+            for line in range(height * width):
+                w = rows_a_slice / real[k, _STEP, line]
+                real[k, _LEFT, line] *= w
+                real[k, _RIGHT, line] *= w
+        runs, length = _ahead(matrices, start + _VIEWS_A_PASS, places, corner[2] + z, count, views.shape, starts)
+        each, run = runs // max(len(wanted), 1) + 1, 0
+        for number in range(len(wanted)):
+            line = wanted[number]
+            for ahead in range(run, min(run + each, runs)):
+                for at in range(starts[ahead], starts[ahead] + length, 16):
+                    prefetch(views, at)
+            run += each
+            for block in range(blocks if shared else 0):
+                first, stop = 4 * n * block, min(4 * n * (block + 1), count)
+                if stop - first == 4 * n:
+                    left_out = _add_block(views, start, whole, real, line, block, sums, lanes, z)
+                else:
+                    left_out = _add_pair(views, start, whole, real, line, block, sums, lanes, z)
+                for k in range(batch if left_out else 0):
+                    if whole[k, _WINDOW + block, line] < 0:
+                        _add_alone(views, start + k, whole[k], real[k], line, first, stop, sums, lanes, z)
+            for k in range(0 if shared else batch):
+                _add_alone(views, start + k, whole[k], real[k], line, 0, count, sums, lanes, z)

@@ -11,7 +11,7 @@ f32 = np.float32
 
 
 @inline
-def _cubic(t: Any) -> tuple:
+def cubic_weights(t: Any) -> tuple:
     """Return the four Catmull-Rom weights at a vector of fractions."""
     rest = f32(1) - t
     bulge = t * rest * f32(-0.5)
@@ -61,8 +61,8 @@ def warp_cubic(image: np.ndarray, homography: np.ndarray, out: np.ndarray) -> No
         # Neighbours in `out` are mostly neighbours in `image`. The next vector starts where that ends.
         first = 0
         while first < width:
-            at, weights = starts[first] + first, _cubic(load(across, first, like))
-            a, b, c, d = _cubic(load(down, first, like))
+            at, weights = starts[first] + first, cubic_weights(load(across, first, like))
+            a, b, c, d = cubic_weights(load(down, first, like))
             upper = a * _across(padded, at, weights) + b * _across(padded, at + pitch, weights)
             lower = c * _across(padded, at + 2 * pitch, weights) + d * _across(padded, at + 3 * pitch, weights)
             store(line, first, upper + lower)

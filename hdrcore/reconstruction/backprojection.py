@@ -5,8 +5,9 @@ import numpy as np
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.jit.backproject import PAD, TILE, add_tile, backproject_portable, store_columns
 from hdrcore.jit.backproject_slice import slice_portable, slice_vector
-from hdrcore.jit.backproject_vector import backproject_vector
+from hdrcore.jit.backproject_vector import backproject_helix, backproject_vector
 from hdrcore.jit.simd import LANES, aligned_zeros, available_paths
+from hdrcore.reconstruction.katsevich import HelixFilter
 
 Corner = tuple[int, int, int]
 
@@ -66,8 +67,11 @@ class BackProjector:
             backproject_vector(views, matrices, corner, sums, self._seen, lanes)
         else:
             sums = aligned_zeros((height, width, depth))
-            backproject_portable(views, matrices, corner, sums)
+            backproject_portable(views, matrices, corner, sums, False)
         add_tile(np.ascontiguousarray(sums[:, :width, None]) if self._flat else sums, self._seen, corner, volume)
+
+    def finish(self, volume: np.ndarray) -> None:
+        """Complete a volume to which all views were added."""
 
     def _span(self, matrices: np.ndarray, corner: Corner, height: int, width: int) -> float:
         """Return the most pixels between neighbouring lanes, anywhere in a tile and in any view."""
@@ -81,3 +85,44 @@ class BackProjector:
             steps = np.abs(matrices[:, 0, :2, None] - column[:, None] * matrices[:, 2, :2, None])
             return float((steps.max(axis=(1, 2)) / w.min(axis=1)).max())
         return float((matrices[:, 1, 2, None] / w).max())
+
+
+class HelixProjector(BackProjector):
+    """Adds a run of a `HelixFilter`'s images to a volume. A corner stands for all the tiles above it."""
+
+    def __init__(self, view_filter: HelixFilter, run: range, grid: Grid, path: str | None = None) -> None:
+        geometry, helix = view_filter.geometry[run.start : run.stop], view_filter.helix
+        super().__init__(geometry, grid, view_filter.radius, path)
+        self.corners = [corner for corner in self.corners if corner[2] == 0]
+        # The kernel wants room for a whole block of rows above a half block too.
+        self.view_shape = (geometry.detector[1], geometry.detector[0] + 4 * PAD)
+        self._edges = np.ascontiguousarray(PAD + geometry.detector[0] - 1 - view_filter.edges[::-1])
+        self._helix, self._grid, self._reach = helix, grid, view_filter.reach / grid.voxel
+        self._heights = (view_filter.heights[run.start : run.stop] - grid.origin[2]) / grid.voxel
+
+    def add(self, views: np.ndarray, first: int, corner: Corner, volume: np.ndarray) -> None:
+        """Add the stored `views`, numbered from `first`, to the slices that they reach above one of `corners`."""
+        (x, y, _), matrices = corner, self._matrices[first : first + len(views)]
+        heights = self._heights[first : first + len(views)]
+        height, width = min(TILE[1], self._shape[1] - y), min(TILE[2], self._shape[2] - x)
+        fine = self._fine or self._span(matrices, corner, height, width) < _WIDEST
+        lanes = LANES.get(self.path) if fine else None
+        bottom, top = max(0, int(heights[0] - self._reach)), min(self._shape[0], int(heights[-1] + self._reach) + 1)
+        for z in range(bottom, top, TILE[0]):
+            depth = -(-min(TILE[0], top - z) // 32) * 32
+            some = slice(*np.searchsorted(heights, [z - self._reach, z + depth + self._reach]))
+            sums = aligned_zeros((height, width, depth))
+            if lanes:
+                backproject_helix(views[some], matrices[some], self._edges, (x, y, z), sums, self._seen, lanes)
+            else:
+                backproject_portable(views[some], matrices[some], (x, y, z), sums, True)
+            add_tile(sums, self._seen, (x, y, z), volume)
+
+    def finish(self, volume: np.ndarray) -> None:
+        """Clear the voxels that lack some of their PI interval, whose sums mean nothing."""
+        z, y, x = self._grid.coordinates()
+        low, high = self._helix.whole_between(x[0], y[0])
+        sure = low.max(where=self._seen, initial=-np.inf), high.min(where=self._seen, initial=np.inf)
+        for plane, level in zip(volume, z.ravel(), strict=True):
+            if not sure[0] <= level <= sure[1]:
+                plane[(level < low) | (level > high)] = 0

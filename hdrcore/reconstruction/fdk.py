@@ -12,11 +12,13 @@ from hdrcore.errors import GeometryError
 from hdrcore.frames import ArrayStream, Stream
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import at_rest, upright
+from hdrcore.geometry.helix import Helix
 from hdrcore.geometry.views import checked_grid
 from hdrcore.jit.simd import aligned_zeros
 from hdrcore.memory import require
-from hdrcore.reconstruction.backprojection import BackProjector
+from hdrcore.reconstruction.backprojection import BackProjector, HelixProjector
 from hdrcore.reconstruction.filtering import ViewFilter, binning
+from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.threads import Progress, Workers, blocks
 
 _BATCH_BYTES = 256 << 20
@@ -33,11 +35,12 @@ def fdk(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Reconstruct a circular scan by FDK, which is FBP for fan and parallel beams.
+    """Reconstruct a circular scan by FDK, which is FBP for fan and parallel beams, or a helical one exactly.
 
     Short scans, displaced and tilted detectors, uneven or repeated angles and a part that leaves the field
     are all recognised from the input. Voxels outside the field of view are 0. Where a voxel spans two pixels
-    or more, those are averaged first.
+    or more, those are averaged first. A helix takes Katsevich's filter, and the voxels at its ends that it does
+    not surround are 0.
 
     Parameters
     ----------
@@ -78,13 +81,19 @@ def fdk_stream(
 ) -> np.ndarray:
     """Reconstruct by FDK, reading each view once and holding only `room` bytes of them."""
     require(4 * math.prod(grid.shape), "the volume", "choose a smaller grid, or let `reconstruct` stream it to disk")
+    if helix := Helix.of(geometry):
+        exact = HelixFilter(geometry, helix, filter, grid)
+        images = exact.images(lambda view: stream.read(view).values, workers.threads)
+        projector = HelixProjector(exact, range(len(exact.views)), grid, path)
+        return backproject_views(images, exact.geometry, grid, projector, workers, room)
     rows = rows_used(geometry, grid)
     view_filter = ViewFilter(geometry if rows == slice(None) else geometry.cropped(rows), filter, grid)
 
     def filtered(view: int) -> np.ndarray:
         return view_filter(view, stream.read(view).values[rows])
 
-    return backproject_views(filtered, view_filter.geometry, grid, view_filter.radius, workers, room, path)
+    plain = BackProjector(view_filter.geometry, grid, view_filter.radius, path)
+    return backproject_views(filtered, view_filter.geometry, grid, plain, workers, room)
 
 
 def rows_used(geometry: Geometry, grid: Grid) -> slice:
@@ -113,13 +122,11 @@ def backproject_views(
     filtered: Callable[[int], np.ndarray],
     geometry: Geometry,
     grid: Grid,
-    radius: float,
+    projector: BackProjector,
     workers: Workers,
     room: int,
-    path: str | None = None,
 ) -> np.ndarray:
     """Return the back-projection of the images that `filtered(view)` gives, in batches of about `room` bytes."""
-    projector = BackProjector(geometry, grid, radius, path)
     size = 4 * math.prod(projector.view_shape)
     most = max(1, min(room, max(_BATCH_BYTES, _LEAST_BATCH * size)) // size)
     batches = blocks(len(geometry), math.ceil(len(geometry) / math.ceil(len(geometry) / most)))
@@ -150,4 +157,5 @@ def backproject_views(
             for _ in results:
                 done += 1
                 workers.tell("Reconstructing", done, total)
+    projector.finish(volume)
     return volume

@@ -21,7 +21,7 @@ WINDOWS: dict[str, Callable[..., np.ndarray]] = {
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
 _DISPLACED = 0.01  # The axis offset, as a share of the width, from which a detector counts as displaced.
-_SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
+SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
 
 
 class ViewFilter:
@@ -57,7 +57,7 @@ class ViewFilter:
         first, last = int(np.floor(axis - long)) - 1, int(np.ceil(axis + long)) + 1
         self._length = fft.next_fast_len(2 * (last - first - 4), real=True)
         self._length = max(self._length, 16)
-        margin = max(2, int(_SKIRT * 2 * long))
+        margin = max(2, int(SKIRT * 2 * long))
         self._left = max(margin, -first)
         self._kept = slice(self._left + first, self._left + last + 1)
         index = np.arange(self._length) - self._left

@@ -2,6 +2,7 @@
 
 First each view is read, corrected, fused, stitched and filtered, once, into the checkpoint. Then each slab
 of slices reads back only the rows that it needs. So no image is decoded twice, however many slabs there are.
+On a helix a slab reads only the views that reach it, and a run of views also decodes the one at either side.
 """
 
 import math
@@ -9,11 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdrcore.frames import Stream, count_invalid
+from hdrcore.frames import Stream, tallied
 from hdrcore.geometry import Grid
 from hdrcore.memory import give_back, require
+from hdrcore.reconstruction.backprojection import BackProjector, HelixProjector
 from hdrcore.reconstruction.fdk import backproject_views, rows_needed
 from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.streaming.checkpoint import Checkpoint
 from hdrcore.threads import Workers
 
@@ -36,7 +39,7 @@ class Job:
 
     stream: Stream
     rows: slice
-    view_filter: ViewFilter
+    view_filter: ViewFilter | HelixFilter
     grid: Grid
     checkpoint: Checkpoint
     memory: int
@@ -44,35 +47,45 @@ class Job:
 
     def filter_views(self, views: range, workers: Workers) -> None:
         """Store some filtered views, and after them the counts of their invalid pixels."""
+        threads, view_filter = max(1, min(workers.threads, self.memory // self.view_bytes)), self.view_filter
+        stream, invalid = tallied(self.stream)
+        if isinstance(view_filter, HelixFilter):
+            own = view_filter.views[views.start : views.stop]
+            filtered = view_filter.images(lambda view: stream.read(view).values, threads)
+        else:
+            own = np.array(views)
 
-        def prepare(view: int) -> tuple[np.ndarray, np.ndarray]:
-            frame = self.stream.read(view)
-            return np.ascontiguousarray(self.view_filter(view, frame.values[self.rows])), count_invalid(frame)
+            def filtered(view: int, /) -> np.ndarray:
+                return view_filter(view, stream.read(view).values[self.rows])
 
-        invalid = np.zeros(2, np.int64)
-        threads = max(1, min(workers.threads, self.memory // self.view_bytes))
         with self.checkpoint.writing(self.checkpoint.path("views", views)) as file:
-            for image, counts in Workers(threads).each(prepare, views):
+            for image in Workers(threads).each(lambda view: np.ascontiguousarray(filtered(view)), views):
                 file.write(image.data)
-                invalid += counts
-            file.write(invalid.tobytes())
+            file.write(invalid[own].sum(axis=0).tobytes())
 
     def fill_slab(self, slices: range, workers: Workers) -> None:
         """Back-project one slab from the stored views, and store it."""
         geometry, grid = self.view_filter.geometry, self._grid_of(slices)
-        rows, (height, width) = rows_needed(geometry, grid, self.view_filter.radius), geometry.detector
+        (views, rows), (height, width) = self._needed(grid), geometry.detector
         homes = {
             v: (self.checkpoint.path("views", run), v - run.start) for run in self.checkpoint.done("views") for v in run
         }
 
         def read(view: int) -> np.ndarray:
-            path, index = homes[view]
+            path, index = homes[views[view]]
             start, count = 4 * width * (index * height + rows.start), width * (rows.stop - rows.start)
             return np.fromfile(path, np.float32, count, offset=start).reshape(-1, width)
 
         give_back()
         room = self.memory - 4 * math.prod(grid.shape)
-        slab = backproject_views(read, geometry.cropped(rows), grid, self.view_filter.radius, workers, room)
+        if not views:
+            slab = np.zeros(grid.shape, np.float32)
+        elif isinstance(self.view_filter, HelixFilter):
+            projector = HelixProjector(self.view_filter, views, grid)
+            slab = backproject_views(read, geometry[views.start : views.stop], grid, projector, workers, room)
+        else:
+            plain = BackProjector(geometry.cropped(rows), grid, self.view_filter.radius)
+            slab = backproject_views(read, geometry.cropped(rows), grid, plain, workers, room)
         with self.checkpoint.writing(self.checkpoint.path("slab", slices)) as file:
             np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(slab))
             file.write(slab.data)
@@ -105,15 +118,21 @@ class Job:
         )
         return depth
 
+    def _needed(self, slab: Grid) -> tuple[range, slice]:
+        """Return the stored views that add to a slab, and which of their rows."""
+        geometry = self.view_filter.geometry
+        if isinstance(self.view_filter, HelixFilter):
+            return self.view_filter.reaching(slab), slice(0, geometry.detector[0])
+        return range(len(geometry)), rows_needed(geometry, slab, self.view_filter.radius)
+
     def _bytes(self, depth: int, views: int) -> int:
         geometry, slices = self.view_filter.geometry, self.grid.shape[0]
         starts = np.linspace(0, max(slices - depth, 0), 7).astype(int)
         slabs = (self._grid_of(range(start, min(start + depth, slices))) for start in starts)
-        rows = max(
-            run.stop - run.start for run in (rows_needed(geometry, slab, self.view_filter.radius) for slab in slabs)
-        )
+        rows = max(run.stop - run.start for _, run in map(self._needed, slabs))
+        pad = 128 if isinstance(self.view_filter, HelixFilter) else 64
         return 4 * (
-            min(depth, slices) * math.prod(self.grid.shape[1:]) + views * (rows + 64) * (geometry.detector[1] + 64)
+            min(depth, slices) * math.prod(self.grid.shape[1:]) + views * (rows + pad) * (geometry.detector[1] + 64)
         )
 
     def _grid_of(self, slices: range) -> Grid:

@@ -115,7 +115,7 @@ def test_threads_do_not_change_the_result():
         ({"filter": "han"}, "did you mean 'hann'"),
         ({"threads": 0}, "threads"),
         ({"geometry": cone(axis_offset=60)}, "outside the detector"),
-        ({"geometry": cone().moved(shift=np.outer(TURN, (0, 0, 0.1)))}, "one height"),
+        ({"geometry": cone().moved(shift=np.outer(TURN % 90, (0, 0, 0.1)))}, "one height"),
     ],
 )
 def test_bad_input_is_refused(change, cause):

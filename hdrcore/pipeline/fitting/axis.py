@@ -9,6 +9,7 @@ from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.opening.scan import Scan
 from hdrcore.preprocess.axis import Axis, fit_axis
+from hdrcore.preprocess.helix_axis import fit_helix_axis
 
 
 def align_axis(found: Description, fitting: Fitting) -> Description:
@@ -19,6 +20,9 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
     if not (stated := scan.file.geometry).helix_pitch:
         tilt = None if stated.axis_tilt == "auto" else stated.axis_tilt
         axis = fit_axis(*build_rays(found, Table(scan.geometry(angles).binned(found.bin))), fitting.workers, tilt)
+    elif "auto" in (stated.axis_offset, stated.axis_tilt):
+        rays = build_rays(found, Table(scan.geometry(angles).binned(found.bin)))
+        axis = fit_helix_axis(*rays, fitting.workers, None if stated.axis_tilt == "auto" else stated.axis_tilt)
     if axis.offset is not None:  # Binning drops the last few columns.
         axis = axis._replace(offset=found.bin * axis.offset - (scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)

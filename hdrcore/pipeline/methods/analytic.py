@@ -10,6 +10,7 @@ import numpy as np
 from hdrcore.errors import OutputError
 from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Grid
+from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import Planes
 from hdrcore.memory import require, spelt
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources, room_in
@@ -17,6 +18,7 @@ from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.fdk import fdk_stream, rows_used
 from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.streaming.checkpoint import Checkpoint, Slabs
 from hdrcore.streaming.slabs import Job
 from hdrcore.threads import Workers
@@ -67,14 +69,18 @@ def _in_slabs(
         record.warn(
             f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: the program itself takes {spelt(OVERHEAD)}"
         )
-    rows = rows_used(rays.geometry, grid)
-    geometry = rays.geometry if rows == slice(None) else rays.geometry.cropped(rows)
-    job = Job(rays.stream, rows, ViewFilter(geometry, name, grid), grid, checkpoint, memory, view_bytes)
+    view_filter: ViewFilter | HelixFilter
+    if helix := Helix.of(rays.geometry):
+        rows, view_filter = slice(None), HelixFilter(rays.geometry, helix, name, grid)
+    else:
+        rows = rows_used(rays.geometry, grid)
+        view_filter = ViewFilter(rays.geometry if rows == slice(None) else rays.geometry.cropped(rows), name, grid)
+    job = Job(rays.stream, rows, view_filter, grid, checkpoint, memory, view_bytes)
     depth = job.slab_depth(slots)
     if checkpoint.claim(resources.digest):
         record.warn("the inputs, settings or fits have changed since the interrupted run, so it was started anew")
     kept, slabs = len(checkpoint.done("slab")), checkpoint.missing("slab", grid.shape[0], depth)
-    views = checkpoint.missing("views", len(rays.geometry), _VIEWS_A_TASK)
+    views = checkpoint.missing("views", len(view_filter.geometry), _VIEWS_A_TASK)
     plane, view = 4 * math.prod(grid.shape[1:]), 4 * math.prod(job.view_filter.geometry.detector)
     needed, free = (
         plane * (grid.shape[0] + sum(map(len, slabs))) + view * sum(map(len, views)),

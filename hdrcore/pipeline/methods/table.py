@@ -8,6 +8,7 @@ import numpy as np
 from hdrcore.errors import InputError
 from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import NAMES, Planes, write_volume
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import require
@@ -16,6 +17,7 @@ from hdrcore.pipeline.fitting.streams import Held, build_rays
 from hdrcore.pipeline.fitting.summary import record_table
 from hdrcore.pipeline.methods.analytic import by_fdk
 from hdrcore.pipeline.methods.checking import check_volume
+from hdrcore.pipeline.methods.helical import check_pitch, coarse_copy, views_read, whole_grid
 from hdrcore.pipeline.methods.iterative import by_iteration
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
 from hdrcore.pipeline.methods.shapes import by_shape
@@ -60,6 +62,8 @@ def run_table(
     if table.segment:
         side = max(1, round(2 * table.segment.mount.radius / grid.voxel))
         grid = Grid((grid.shape[0], side, side), grid.voxel, grid.centre)
+    if helix := Helix.of(rays.geometry) if settings.method == "fdk" else None:
+        grid = whole_grid(rays, helix, grid)
     grid, surface, unseen = chosen_grid(settings, grid), None, None
     check_fits(rays.geometry, grid, settings, resources)
     record_table(found, table, record)
@@ -78,11 +82,17 @@ def run_table(
                 volume, surface, unseen, level = by_shape(counted, grid, table, found.part, settings, workers, record)
             else:
                 volume = by_iteration(counted, grid, table, level or found.part.attenuation, settings, workers, record)
-    record.count_invalid(invalid, rays.stream.shape)
+    # On a helix, only the views that reach the grid were read.
+    read = (views_read(rays, helix, grid) if helix else len(rays.geometry), *rays.stream.shape[1:])
+    record.count_invalid(invalid, read)
     with record.timed("check"):
-        starved, bounded = invalid[:, 0].sum() / math.prod(rays.stream.shape), settings.method in _BOUNDED
-        whole = None if settings.method == "fdk" else np.asarray(volume)
-        check_volume(found, table, rays, grid, whole, bounded, starved, workers, record)
+        starved, bounded = invalid[:, 0].sum() / math.prod(read), settings.method in _BOUNDED
+        if helix:
+            record.check(check_pitch(rays, helix, workers))
+            check_volume(found, table, *coarse_copy(rays, helix, workers), bounded, starved, workers, record)
+        else:
+            whole = None if settings.method == "fdk" else np.asarray(volume)
+            check_volume(found, table, rays, grid, whole, bounded, starved, workers, record)
     record.files[NAMES[settings.format]] = partial(
         write_volume, volume=volume, grid=grid, kind=settings.format, room=resources.room
     )
