@@ -1,5 +1,6 @@
 """Speed, as ratios within one run. Each comparison checks that both sides agree."""
 
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -25,7 +26,6 @@ from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.filtering import ViewFilter
 from hdrcore.simulate import Cylinder, Phantom, Scanner, Tube, casting, chiral
-from hdrcore.simulate.parts import shepp_logan
 from hdrcore.threads import Workers
 
 
@@ -138,6 +138,7 @@ def art_beside_astra():
     import peers
 
     geometry, grid = hdrcore.fan_beam(4000, 4000, 1, 256, np.arange(360)), hdrcore.Grid((1, 184, 184), 1)
+    shepp_logan = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support.py"))["shepp_logan"]
     sinogram = sum(ellipse.project(geometry) for ellipse in shepp_logan(184))
     slow, theirs = least_of(20, lambda: peers.astra_art(sinogram, geometry, grid, 0.2))
     ((fast, ours),) = race(

@@ -16,6 +16,7 @@ from hdrcore.geometry.views import Geometry
 
 _LEVEL = 0.1  # pixels. A source that rises by less stays on its circle.
 _ASTRAY = 2.0  # Pixels that a source may lie off the helix. It is back-projected from where it is.
+_ASTRAY_SHARE = 0.05  # Of the pitch, likewise. Any heights lie near a helix that is wound tightly enough.
 _HOLE = (10.0, 2.5)  # A gap of more degrees than this, and of more steps than that, is a hole.
 
 
@@ -57,7 +58,7 @@ class Helix:
                 continue
             rise, start = np.polyfit(places, z[order], 1)
             astray = max(np.abs(z[order] - start - rise * places).max(), np.ptp(radii) / 2)
-            if astray <= min(_ASTRAY * pixel, 0.05 * np.ptp(z)):
+            if astray <= min(_ASTRAY * pixel, _ASTRAY_SHARE * min(np.ptp(z), 2 * np.pi * abs(rise))):
                 upward = np.argsort(rise * places, kind="stable")
                 return cls(
                     float(radii.mean()), float(rise), order[upward], places[upward], start + rise * places[upward]
