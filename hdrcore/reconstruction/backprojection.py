@@ -18,6 +18,9 @@ _WIDEST = 1.95  # The most pixels that a voxel may span for a vector's window to
 class BackProjector:
     """Adds filtered views to a volume, within a field of view of `radius` mm. The detector must be upright."""
 
+    batch_bytes = 256 << 20
+    """How many bytes of views to add at once."""
+
     def __init__(self, geometry: Geometry, grid: Grid, radius: float, path: str | None = None) -> None:
         self.path = path or available_paths()[0]
         rows, columns = geometry.detector
@@ -89,6 +92,8 @@ class BackProjector:
 
 class HelixProjector(BackProjector):
     """Adds a run of a `HelixFilter`'s images to a volume. A corner stands for all the tiles above it."""
+
+    batch_bytes = 96 << 20  # A larger batch only reaches more slices.
 
     def __init__(self, view_filter: HelixFilter, run: range, grid: Grid, path: str | None = None) -> None:
         geometry, helix = view_filter.geometry[run.start : run.stop], view_filter.helix

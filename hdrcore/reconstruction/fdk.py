@@ -21,7 +21,6 @@ from hdrcore.reconstruction.filtering import ViewFilter, binning
 from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.threads import Progress, Workers, blocks
 
-_BATCH_BYTES = 256 << 20
 _TASK_UPDATES = 50_000_000
 _LEAST_BATCH = 128  # views; with fewer, moving the volume through the caches costs more than the sums
 
@@ -128,7 +127,7 @@ def backproject_views(
 ) -> np.ndarray:
     """Return the back-projection of the images that `filtered(view)` gives, in batches of about `room` bytes."""
     size = 4 * math.prod(projector.view_shape)
-    most = max(1, min(room, max(_BATCH_BYTES, _LEAST_BATCH * size)) // size)
+    most = max(1, min(room, max(projector.batch_bytes, _LEAST_BATCH * size)) // size)
     batches = blocks(len(geometry), math.ceil(len(geometry) / math.ceil(len(geometry) / most)))
     views, volume = aligned_zeros((len(batches[0]), *projector.view_shape)), aligned_zeros(grid.shape)
 

@@ -90,21 +90,18 @@ class HelixFilter:
         self._homographies = None if upright else homographies(rigs, read)
         self._rates, self._up = np.array([(1 + between**2) / wide, between / tall], np.float32), up.astype(np.float32)
 
-        # A part that leaves the field would end in a step, so its lines are continued, as FDK's rows are.
-        skirt = max(2, int(SKIRT * columns))
-        self._length = fft.next_fast_len(2 * (columns + skirt) + _VECTOR, real=True)
+        self._length = fft.next_fast_len(2 * columns, real=True)
         rows, cosine = (up[0] - lines) / tall, 1 / np.sqrt(1 + between**2 + lines**2)
-        self._onto_lines = _Resampling(rows, cosine, (len(up), columns), self._length, 0, skirt + 1)
+        self._onto_lines = _Resampling(rows, cosine, (len(up), columns), self._length)
         self._ends = np.rint(rows[:, [0, -1]]).astype(int)
         self._end_gains = (cosine * self._rates[0])[:, [0, -1]].astype(np.float32)
-        self._skirt = np.diff(smooth_step(np.arange(skirt + 1) / skirt)).astype(np.float32)
-        self._response = _hilbert(name, self._length)
+        self._response, self._skirts = _hilbert(name, self._length), _skirts(name, columns)
 
         kept, up, _ = band(low.min() - soft / 2, high.max() + soft / 2, 1)
         inside = np.clip((high - up[:, None]) / soft + 0.5, 0, 1) - np.clip((low - up[:, None]) / soft + 0.5, 0, 1)
         places = _line_places(helix.kappa_lines(angles, across), up)
         shape = len(angles), self._length
-        self._onto_rows = _Resampling(places, inside / (2 * np.pi * far), shape, columns, skirt, 0)
+        self._onto_rows = _Resampling(places, inside / (2 * np.pi * far), shape, columns)
         self.edges = (up[0] - np.array([high + soft / 2, low - soft / 2])) / tall + [[-1], [1]]
         turned = orbit(kept, geometry.angles[self.views])
         self.geometry = turned.moved(shift=geometry.source[self.views] - turned.source)
@@ -158,38 +155,34 @@ class HelixFilter:
         return out
 
     def _filter(self, views: tuple[np.ndarray, np.ndarray, np.ndarray], along: float, share: float) -> np.ndarray:
-        (rows, columns), skirt = self._shape, len(self._skirt)
+        rows, columns = self._shape
         change = np.zeros((rows + self._onto_lines.spare_rows, columns), np.float32)
         differentiate(views, self._rates, self._up, along, change)
-        lines = self._onto_lines(change)
-        ends = views[1][self._ends, [0, -1]] * self._end_gains
-        np.multiply(ends[:, :1], self._skirt, out=lines[: len(ends), 1 : skirt + 1])
-        np.multiply(ends[:, 1:], -self._skirt, out=lines[: len(ends), skirt + columns : 2 * skirt + columns])
-        spectrum = fft.rfft(lines, overwrite_x=True)
+        spectrum = fft.rfft(self._onto_lines(change), overwrite_x=True)
         spectrum *= self._response * np.float32(share)
-        return self._onto_rows(fft.irfft(spectrum, self._length, overwrite_x=True))[: self.geometry.detector[0]]
+        lines = fft.irfft(spectrum, self._length, overwrite_x=True)
+        ends = views[1][self._ends, [0, -1]] * self._end_gains * np.float32(share)
+        lines[: len(ends), :columns] += ends @ self._skirts
+        return self._onto_rows(lines)[: self.geometry.detector[0]]
 
 
 class _Resampling:
     """Takes each column of an image of `shape` at other `rows`, times `gains`, into an image that is `width` wide.
 
-    The columns begin at `start` in the one and at `to` in the other. The kernel works on whole vectors, so both
-    have spare rows of zeros at the bottom.
+    The kernel works on whole vectors, so both images have spare rows of zeros at the bottom.
     """
 
-    def __init__(
-        self, rows: np.ndarray, gains: np.ndarray, shape: tuple[int, int], width: int, start: int, to: int
-    ) -> None:
+    def __init__(self, rows: np.ndarray, gains: np.ndarray, shape: tuple[int, int], width: int) -> None:
         (height, columns), rows = rows.shape, np.clip(rows, 1, shape[0] - 2 - 1e-6)
         whole, column = np.floor(rows).astype(np.int64), np.arange(columns)
         self.spare_rows = math.ceil(_VECTOR / shape[1])
         self._needed = shape[0] + self.spare_rows, shape[1]
         self._fractions, self._gains = np.zeros((2, height + math.ceil(_VECTOR / width), width), np.float32)
-        self._fractions[:height, to : to + columns], self._gains[:height, to : to + columns] = rows - whole, gains
+        self._fractions[:height, :columns], self._gains[:height, :columns] = rows - whole, gains
         fresh = np.diff(np.where(gains != 0, whole, -1), prepend=-2) != 0
         since = column - np.maximum.accumulate(fresh * column, axis=1)
         row, first = np.nonzero((since % _VECTOR == 0) & (gains != 0))
-        self._runs = np.column_stack([row * width + to + first, (whole[row, first] - 1) * shape[1] + start + first])
+        self._runs = np.column_stack([row * width + first, (whole[row, first] - 1) * shape[1] + first])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         assert image.shape == self._needed
@@ -256,9 +249,22 @@ def _line_places(lines: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 
 def _hilbert(name: str, length: int) -> np.ndarray:
-    """Return the spectrum of a Hilbert transform that moves its result half a pixel on.
+    """Return the spectrum of a Hilbert transform whose value k lies at k + 1/2 before it, and at k after it.
 
     It also makes up for what a difference lacks of a derivative, so the two together are FDK's filter of that name.
     """
-    distance, frequency = fft.fftfreq(length, 1 / length) + 0.5, fft.rfftfreq(length)
+    distance, frequency = fft.fftfreq(length, 1 / length) - 0.5, fft.rfftfreq(length)
     return (fft.rfft(1 / (np.pi * distance)) * WINDOWS[name](frequency) / np.sinc(frequency)).astype(np.complex64)
+
+
+def _skirts(name: str, columns: int) -> np.ndarray:
+    """Return `[end, column]`: what a value of 1 at either end of a line adds to it, filtered, when it is continued.
+
+    A part that leaves the field would end in a step. So lines go on, falling to 0, as FDK's rows do.
+    """
+    skirt = max(2, int(SKIRT * columns))
+    slopes = np.zeros((2, 2 * (columns + skirt)))
+    slopes[0, -skirt:] = np.diff(smooth_step(np.arange(skirt + 1) / skirt))
+    slopes[1, columns - 1 : columns - 1 + skirt] = -slopes[0, -skirt:]
+    filtered = fft.irfft(fft.rfft(slopes) * _hilbert(name, slopes.shape[1]))
+    return np.ascontiguousarray(filtered[:, :columns], np.float32)
