@@ -12,6 +12,8 @@ from hdrcore.errors import InputError, check_type
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.threads import Workers
 
+THUMBNAIL = (4, 32)  # sums of so many bands of rows, and of columns
+
 
 class Frame(NamedTuple):
     """Line integrals and their inverse variances, as float32 arrays of one shape.
@@ -101,15 +103,28 @@ def cached(stream: Stream, count: int = 4) -> Stream:
     return Computed(stream.shape, lru_cache(count)(stream.read))
 
 
-def tallied(stream: Stream) -> tuple[Stream, np.ndarray]:
-    """Return a stream, and an array in which it enters `count_invalid` for each view that is read."""
-    counts = np.zeros((stream.shape[0], 2), np.int64)
+class Tally(NamedTuple):
+    """What is noted of views as they pass: `count_invalid` of each, or of runs of them; and a thumbnail of each."""
 
-    def count(view: int, frame: Frame) -> Frame:
-        counts[view] = count_invalid(frame)
+    counts: np.ndarray
+    thumbnails: np.ndarray
+
+
+def tallied(stream: Stream) -> tuple[Stream, Tally]:
+    """Return a stream, and a tally in which it enters each view that is read."""
+    views, rows, columns = stream.shape
+    tally = Tally(np.zeros((views, 2), np.int64), np.zeros((views, *THUMBNAIL), np.float32))
+    stride = 1 + rows // 64
+    down, across = (
+        np.arange(parts) * size // parts for parts, size in zip(THUMBNAIL, (-(-rows // stride), columns), strict=True)
+    )
+
+    def enter(view: int, frame: Frame) -> Frame:
+        tally.counts[view] = count_invalid(frame)
+        tally.thumbnails[view] = np.add.reduceat(np.add.reduceat(frame.values[::stride], down), across, axis=1)
         return frame
 
-    return mapped(stream, count), counts
+    return mapped(stream, enter), tally
 
 
 def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Would a nearby geometry explain the views better? Sound scans leave residuals of all sizes, but never that."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 from scipy.optimize import minimize_scalar
 
 from hdrcore.checks.reprojection import CoarseViews, Reprojection
@@ -39,7 +41,7 @@ def check_sense(model: Reprojection, coarse: CoarseViews) -> Check:
 def check_step(model: Reprojection, coarse: CoarseViews) -> Check:
     """Try other steps between the views. An axis that was fitted to a wrong step is free to move."""
     small, arc = model.halved(), coarse.arc
-    across = np.gradient(small.values, axis=2)
+    across, whole = np.gradient(small.values, axis=2), 360 / arc if arc < 300 else None
     turned = coarse.turned[:: 1 if small is model else 2]
 
     @cache
@@ -48,14 +50,14 @@ def check_step(model: Reprojection, coarse: CoarseViews) -> Check:
             arc, 175
         ):
             return np.inf
-        other = small.at_angles(small.geometry.angles + (scale - 1) * turned)
+        other = (_centred(small) if scale == whole else small).at_angles(small.geometry.angles + (scale - 1) * turned)
         return other.residual.less(other.unexplained(across)).misfit / telling
 
     stated = misfit(1.0)
-    scale = min((0.95, 1.05), key=misfit)
+    scale = min((0.95, 1.05, whole or 1.05), key=misfit)
     if gain(stated, misfit(scale)) > -0.1 and stated > 2 * _FLOOR:  # The stated step lies in no clear dip.
         scale = min((scale, *(sign * s for s in _SCALES for sign in (1, -1)[: 1 + (stated > 0.15)])), key=misfit)
-    if gain(stated, misfit(scale)) > GAINS[0] / 2:
+    if gain(stated, misfit(scale)) > GAINS[0] / 2 and scale != whole:
         bounds = sorted([0.91 * scale, 1.09 * scale])
         found = minimize_scalar(lambda s: min(misfit(s), 9), bounds=bounds, options={"xatol": 0.002})
         scale = min(scale, float(found.x), key=misfit)
@@ -64,3 +66,10 @@ def check_step(model: Reprojection, coarse: CoarseViews) -> Check:
         f"multiply the step of the angles by {scale:.3f}"
     )
     return judged("step", gain(stated, min(misfit(scale), 9)), GAINS, advice)
+
+
+def _centred(model: Reprojection) -> Reprojection:
+    """Return the views with the middle of their mean shadow on the axis, where a full turn has it."""
+    profile, (column, _, w) = np.maximum(model.values.mean(axis=(0, 1)), 1e-20), model.geometry[0].matrices()[0, :, 3]
+    shift = column / w - np.average(np.arange(len(profile)), weights=profile)
+    return replace(model, values=ndimage.shift(model.values, (0, 0, shift), order=1, mode="nearest"))

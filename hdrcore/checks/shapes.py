@@ -15,7 +15,7 @@ _STANDS_OUT = 3  # times the residual around it
 _OWN_ERROR = 0.2  # The share of an edge that voxels may get wrong.
 _LOCAL = (0.1, np.inf)  # of the data's usual size, in one view, column or row
 _MOVED = (0.15, 0.5)  # The share of the misfit that a shift of each view removes.
-_HARMLESS = 0.5  # pixels, RMS
+_HARMLESS = 0.25  # pixels, RMS. The volume takes up about half of a shift, so the true ones are larger.
 
 
 def noise_of(residual: Residual, sample: Sample) -> float:
@@ -66,9 +66,7 @@ def motion_of(residual: Residual, factor: int) -> tuple[float, float]:
 
 def _check_motion(residual: Residual, factor: int) -> Check:
     figure, pixels = motion_of(residual, factor)
-    advice = (
-        f"the views are shifted against each other by {pixels:.2g} pixels RMS: the part, the table or the spot moved"
-    )
+    advice = f"the views are shifted against each other by {pixels:.2g} pixels RMS or more: the part, the table or the spot moved"
     return judged(
         "motion", figure * (pixels > _HARMLESS), _MOVED, advice + "; fix the part firmly, and let the tube warm up"
     )

@@ -177,6 +177,20 @@ def test_a_wrong_step_fails_a_check_that_gives_the_right_one(tmp_path, true, sta
     assert stated * float(re.search(r"step of the angles by ([\d.]+)", advice)[1]) == pytest.approx(true, rel=0.015)
 
 
+@pytest.mark.parametrize("memory", [None, "4MB"])
+@pytest.mark.parametrize(
+    ("views", "advice"),
+    [(np.r_[:100, 101:360], "1 view is missing after view 99,"), (np.r_[:201, 200:359], "view 201 repeats view 200,")],
+)
+def test_a_missing_or_doubled_view_is_named(tmp_path, views, advice, memory):
+    scan = write_scan(tmp_path, scanned(cone(views, (1, 96))), angles={"step": 1})
+    report = hdrcore.reconstruct(
+        scan, tmp_path / "out", memory=memory, shape=(1 if memory is None else 40, 96, 96)
+    ).report
+    assert ("slabs" in report["settings"]) == bool(memory)
+    assert advice in {check["name"]: check["advice"] for check in report["checks"]}["sequence"]
+
+
 @pytest.mark.real_data
 def test_the_tooth_is_sharpest_at_the_axis_that_is_found(data, tmp_path):
     import h5py

@@ -13,6 +13,7 @@ from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.opening.scan import Scan
 from hdrcore.preprocess.axis import AxisFit, fit_axis
+from hdrcore.preprocess.helix_axis import fit_helix_axis
 from hdrcore.preprocess.sample import Sample
 
 _SIGNIFICANT = 3  # standard errors
@@ -28,9 +29,13 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
     if found.stitching or found.tables[0].segment:
         return found
     scan, angles, axis = fitting.scan, found.positions[0].angles, AxisFit(None, None, False)
-    if not (stated := scan.file.geometry).helix_pitch:
-        tilt = None if stated.axis_tilt == "auto" else stated.axis_tilt
-        axis = fit_axis(*build_rays(found, Table(scan.geometry(angles).binned(found.bin))), fitting.workers, tilt)
+    stated, nominal = scan.file.geometry, Table(scan.geometry(angles).binned(found.bin))
+    if not stated.helix_pitch or "auto" in (stated.axis_offset, stated.axis_tilt):
+        tilt, fit = (
+            None if stated.axis_tilt == "auto" else stated.axis_tilt,
+            fit_helix_axis if stated.helix_pitch else fit_axis,
+        )
+        axis = fit(*build_rays(found, nominal), fitting.workers, tilt)
     if axis.offset is not None:  # Binning drops the last few columns.
         axis = axis.unbinned(found.bin, -(scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)

@@ -6,10 +6,12 @@ import numpy as np
 
 from hdrcore.checks.alternatives import check_sense, gain
 from hdrcore.checks.reprojection import Reprojection
+from hdrcore.errors import InputError
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.fitting import axis, mounts, multiscan
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description
+from hdrcore.preprocess.levels import deviation_of
 
 _EARNED = 0.12  # The share of the misfit that the other sense must remove.
 _PLAINLY_WORSE = -0.3  # On a short arc, the axis was fitted to the stated sense, which flatters that.
@@ -17,25 +19,23 @@ _PLAINLY_WORSE = -0.3  # On a short arc, the axis was fitted to the stated sense
 
 def correct_sense(found: Description, fitting: Fitting) -> Description:
     """Turn the other way if the views then agree better. Mirrored images look the same, but for the part's hand."""
-    geometry, scan = found.tables[0].geometry, fitting.scan
-    if geometry.parallel and not found.stitching:  # Either sense fits, in one hand or the other.
+    if not _suspect(found, fitting):
         return found
-    if judged := Reprojection.suits(geometry):
-        coarse, model = (evidence := fitting.evidence(found, found.tables[0])).coarse, evidence.model
-        least = _EARNED / 2 if Coverage.of(geometry.angles).full and not found.stitching else _PLAINLY_WORSE
-        if not found.opposed and (check_sense(model, coarse).figure or 0) < least:
-            return found
-    elif not found.opposed:
-        return found
-    first = found.positions[0].angles[0] * (not found.stitching)
+    scan, first = fitting.scan, found.positions[0].angles[0] * (not found.stitching)
     positions = tuple(replace(position, angles=2 * first - position.angles) for position in found.positions)
-    other = Description(positions, found.tables, found.part, found.bin)
-    for step in (multiscan.stitch_strips, mounts.split_mounts, axis.align_axis):
-        other = step(other, fitting)
-    if judged:
-        misfit = fitting.evidence(other, other.tables[0]).model.residual.misfit
-        if gain(model.residual.misfit, misfit) < (0 if found.opposed else _EARNED):
-            return replace(found, opposed=False)
+    other, before = Description(positions, found.tables, found.part, found.bin), _misfit(found, fitting)
+    try:
+        for step in (multiscan.stitch_strips, mounts.split_mounts, axis.align_axis):
+            other = step(other, fitting)
+    except InputError:  # Turning the other way, the strips or the tables make no sense at all.
+        return found
+    after = _misfit(other, fitting)
+    if (
+        before
+        and after
+        and (1 - after / before if found.stitching else gain(before, after)) < _EARNED * (not found.opposed)
+    ):
+        return replace(found, opposed=False)
     if scan.header and scan.header.sense_known and not (found.stitching or found.tables[0].segment):
         mirrored = scan.geometry(-found.positions[0].angles, **other.keys).moved(np.diag([-1, 1, 1]))
         tables = (replace(other.tables[0], geometry=mirrored.binned(found.bin)),)
@@ -46,3 +46,26 @@ def correct_sense(found: Description, fitting: Fitting) -> Description:
         "the sense of rotation was reversed to fit the views. If it is the images that are mirrored, "
         "the volume is mirrored too: then set mirror_images = true"
     )
+
+
+def _suspect(found: Description, fitting: Fitting) -> bool:
+    """Whether the other sense is worth fitting a geometry to."""
+    geometry = found.tables[0].geometry
+    if geometry.parallel:  # Either sense fits, in one hand or the other.
+        return False
+    if found.stitching:
+        return found.opposed or any(seam.misfit > 3 * deviation_of(seam.left) for seam in found.stitching.after)
+    if found.opposed or not Reprojection.suits(geometry):
+        return found.opposed
+    evidence = fitting.evidence(found, found.tables[0])
+    least = _EARNED / 2 if Coverage.of(geometry.angles).full else _PLAINLY_WORSE
+    return (check_sense(evidence.model, evidence.coarse).figure or 0) > least
+
+
+def _misfit(found: Description, fitting: Fitting) -> float | None:
+    """Return how badly the views agree. Narrow strips nearly fit a mirror image, and only their seams tell."""
+    if found.stitching and found.stitching.after:
+        return sum(seam.misfit for seam in found.stitching.after)
+    if Reprojection.suits(found.tables[0].geometry):
+        return fitting.evidence(found, found.tables[0]).model.residual.misfit
+    return None

@@ -5,11 +5,10 @@ import shutil
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from hdrcore.errors import OutputError
-from hdrcore.frames import Rays, tallied
+from hdrcore.frames import Rays, Tally, tallied
 from hdrcore.geometry import Grid
+from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import Planes
 from hdrcore.memory import require, spelt
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources, room_in
@@ -17,6 +16,7 @@ from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.fdk import fdk_stream, rows_used
 from hdrcore.reconstruction.filtering import ViewFilter
+from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.streaming.checkpoint import Checkpoint, Slabs
 from hdrcore.streaming.slabs import Job
 from hdrcore.threads import Workers
@@ -25,10 +25,8 @@ _LONG = 3e11  # Voxel updates from which a run is worth resuming: about a minute
 _VIEWS_A_TASK = 16
 
 
-def by_fdk(
-    rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record
-) -> tuple[Planes, np.ndarray]:
-    """Return the volume by FDK, as an array or as slabs on disk, and the counts of invalid pixels."""
+def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record) -> tuple[Planes, Tally]:
+    """Return the volume by FDK, as an array or as slabs on disk, and the tally of its views."""
     name = record.settings["filter"] = settings.filter or "ramp"
     (views, rows, columns), voxels = rays.geometry.shape, math.prod(grid.shape)
     view_bytes = rows * columns * (70 + (28 + 16 * resources.exposures) * settings.bin**2)
@@ -43,14 +41,14 @@ def by_fdk(
         return _in_slabs(rays, grid, name, view_bytes, resources, record)
     way_out = "the program takes the rest of the budget, so give an output folder, to which it can stream"
     require(resources.room - spare + least, "FDK in memory", way_out, resources.room)
-    stream, invalid = tallied(rays.stream)
+    stream, tally = tallied(rays.stream)
     volume = fdk_stream(stream, rays.geometry, grid, name, resources.workers, room=spare)
-    return volume, invalid
+    return volume, tally
 
 
 def _in_slabs(
     rays: Rays, grid: Grid, name: str, view_bytes: int, resources: Resources, record: Record
-) -> tuple[Slabs, np.ndarray]:
+) -> tuple[Slabs, Tally]:
     assert resources.work
     checkpoint, cluster, workers = Checkpoint(resources.work), resources.cluster, resources.workers
     slots, memory = 1, resources.room
@@ -67,14 +65,18 @@ def _in_slabs(
         record.warn(
             f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: the program itself takes {spelt(OVERHEAD)}"
         )
-    rows = rows_used(rays.geometry, grid)
-    geometry = rays.geometry if rows == slice(None) else rays.geometry.cropped(rows)
-    job = Job(rays.stream, rows, ViewFilter(geometry, name, grid), grid, checkpoint, memory, view_bytes)
+    view_filter: ViewFilter | HelixFilter
+    if helix := Helix.of(rays.geometry):
+        rows, view_filter = slice(None), HelixFilter(rays.geometry, helix, name, grid)
+    else:
+        rows = rows_used(rays.geometry, grid)
+        view_filter = ViewFilter(rays.geometry if rows == slice(None) else rays.geometry.cropped(rows), name, grid)
+    job = Job(rays.stream, rows, view_filter, grid, checkpoint, memory, view_bytes)
     depth = job.slab_depth(slots)
     if checkpoint.claim(resources.digest):
         record.warn("the inputs, settings or fits have changed since the interrupted run, so it was started anew")
     kept, slabs = len(checkpoint.done("slab")), checkpoint.missing("slab", grid.shape[0], depth)
-    views = checkpoint.missing("views", len(rays.geometry), _VIEWS_A_TASK)
+    views = checkpoint.missing("views", len(view_filter.geometry), _VIEWS_A_TASK)
     plane, view = 4 * math.prod(grid.shape[1:]), 4 * math.prod(job.view_filter.geometry.detector)
     needed, free = (
         plane * (grid.shape[0] + sum(map(len, slabs))) + view * sum(map(len, views)),
@@ -92,4 +94,4 @@ def _in_slabs(
             else:
                 Workers(1, workers.progress).map(partial(task, workers=Workers(workers.threads)), runs, stage)
     record.settings["slabs"] = {"depth": depth, "computed": len(slabs), "resumed": kept}
-    return Slabs(checkpoint, grid.shape), job.invalid_counts()
+    return Slabs(checkpoint, grid.shape), job.tally()

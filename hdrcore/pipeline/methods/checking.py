@@ -19,7 +19,10 @@ from hdrcore.preprocess.sample import sample_views
 from hdrcore.report.residuals import residual_figure
 from hdrcore.threads import Workers
 
-_CAUSES = "check the angles and their order, rotate_images, the distances and `values`; see residual.png"
+_UNEXPLAINED = (
+    "the volume does not explain the views; check the angles and their order, rotate_images, the distances and "
+    "`values`, and see residual.png. If the method iterates, run more iterations"
+)
 
 
 def check_volume(
@@ -57,8 +60,7 @@ def check_volume(
     else:
         assert model
         residual, geometry = model.residual.less(model.unexplained(model.values**2)), model.geometry
-    advice = f"the volume does not explain the views; {'' if analytic else 'run more iterations, or '}{_CAUSES}"
-    checks = [shapes.check_size(residual, shapes.noise_of(residual, sample), advice)]
+    checks = [shapes.check_size(residual, shapes.noise_of(residual, sample), _UNEXPLAINED)]
     checks += shapes.check_shapes(residual, coarse)
     if found.stacked:
         checks.append(_check_exposures(found, table, coarse, residual, geometry, workers))

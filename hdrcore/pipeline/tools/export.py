@@ -35,7 +35,7 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         with naming(scan.path), record.timed("fit"):
             found = fit_scan(Fitting(scan, settings, workers), Part(), PROJECTIONS)
         record_scan(found, scan, record)
-        stream, invalid = tallied(build_rays(found, found.tables[0]).stream)
+        stream, tally = tallied(build_rays(found, found.tables[0]).stream)
         geometry = {k: v for k, v in record.geometry.items() if k not in ("detector", "rotate_images", "mirror_images")}
         geometry |= {k: v for k, v in scan.portable_tables()["geometry"].items() if k == "view_shifts"}
         if found.stitching:
@@ -43,7 +43,7 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         with record.timed("write"):
             names = [folder / "projections.tif", folder / "weights.tif"]
             write_stacks(names, workers.each(stream.read, range(stream.shape[0]), "Writing"), stream.shape)
-        record.count_invalid(invalid, stream.shape)
+        record.count_invalid(tally.counts, stream.shape)
         exposure: dict[str, Any] = {"images": "projections.tif", "values": "line-integrals", "weights": "weights.tif"}
         exposure["kv"] = max((e.kv for e in scan.exposures if e.kv), default=None)
         tables = scan.portable_tables() | {"geometry": geometry | {"angle_unit": "degrees"}, "exposure": [exposure]}
