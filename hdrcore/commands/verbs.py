@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hdrcore.commands.console import conclude, outline, tabulate, warn, working
-from hdrcore.errors import check_choice
+from hdrcore.errors import InputError, check_choice
 from hdrcore.pipeline.settings import Settings, as_command
 
 __all__ = ["calibrate", "demo", "fuse", "info", "init", "mesh", "plan", "reconstruct", "simulate", "stitch"]
@@ -80,17 +80,37 @@ def stitch(
 
 
 def calibrate(
-    scan: Path, *, out: Path, hardening: str = "monotone", threads: int | None = None, overwrite: bool = False
+    scan: Path,
+    *,
+    out: Path,
+    hardening: str = "monotone",
+    threads: int | None = None,
+    overwrite: bool = False,
+    balls: tuple[float, ...] | None = None,
 ) -> None:
-    """Calibrate beam hardening from a part's CAD model or material, for the next parts of a series.
+    """Calibrate beam hardening from a part's CAD model or material, or the geometry from a scan of balls.
 
     Args:
-        scan: A scan file with a [part] table, or its folder.
-        out: The folder for calibration.json and its plot.
+        scan: A scan file with a [part] table, or a scan of balls; or its folder.
+        out: The folder for calibration.json or geometry.json, and its plot.
         hardening: The curve: monotone or polynomial.
         threads: By default, all CPUs.
         overwrite: Replace an earlier calibration.
+        balls: Calibrate the geometry. The mm from each ball's centre to the next one down, such as 10.02,9.98,10.01;
+            or one distance, between the two balls that lie furthest apart.
     """
+    if balls is not None:
+        from hdrcore.pipeline.tools.balls import calibrate_geometry
+
+        if hardening != "monotone":
+            raise InputError("--hardening has no meaning with --balls, which calibrates the geometry")
+        with working(threads) as workers:
+            report = calibrate_geometry(scan, out, balls, overwrite, workers)
+        fit = report["fits"]["balls"]
+        print(f"{len(fit['centres'])} balls, {fit['scatter']:.2g} pixel off their tracks; in mm, pixels and degrees:")
+        print(tabulate(fit["values"], "{:z.4f}"))
+        conclude(report, out)
+        return
     from hdrcore.pipeline.tools.calibrate import calibrate
 
     with working(threads) as workers:

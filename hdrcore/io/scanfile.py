@@ -35,7 +35,7 @@ class Table(BaseModel):
             if key not in cls.model_fields:
                 homes = [name for name, table in _TABLES.items() if key in table.model_fields]
                 hint = (
-                    f"it belongs under {homes[0]}"
+                    f"it belongs under {' or '.join(homes) if key == 'calibration' else homes[0]}"
                     if homes
                     else suggest(key, cls.model_fields)
                     if cls is not AngleSteps
@@ -61,6 +61,7 @@ class GeometryTable(Table):
     """`[geometry]`."""
 
     beam: Literal["cone", "fan", "parallel"] = "cone"
+    calibration: Text | None = None
     source_to_axis: Positive | None = None
     source_to_detector: Positive | None = None
     pixel: Positive | tuple[Positive, Positive] = Field(description="a pitch in mm, or [row pitch, column pitch]")

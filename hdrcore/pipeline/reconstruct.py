@@ -43,6 +43,8 @@ def reconstruct(settings: Settings) -> Result:
     scan = open_scan(Path(settings.scan).absolute() if shared_out else settings.scan)
     with naming(scan.path):
         part = read_part(scan, None if settings.calibration is None else Path(settings.calibration))
+    if settings.find_mounts and scan.file.geometry.calibration:
+        raise InputError(f"{scan.path}: a calibration of the geometry holds for one turntable, not with --find-mounts")
     mounted = not scan.is_multiscan and bool(scan.file.mount or settings.find_mounts)
     if shared_out and settings.method != "fdk" and not mounted:
         raise InputError(

@@ -18,6 +18,7 @@ from hdrcore.io.angles import read_angles
 from hdrcore.io.images import ImageStack
 from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, check_scan, read_tables
 from hdrcore.io.series import RAW_SUFFIXES, SUFFIXES, find_files, locate, order_series
+from hdrcore.pipeline.opening.calibrated import supply_geometry
 from hdrcore.preprocess.exposure import Exposure
 from hdrcore.vendors import expand, headers_in, is_header
 from hdrcore.vendors.header import Header
@@ -68,6 +69,7 @@ class Scan:
     def portable_tables(self) -> dict[str, Any]:
         """Return the scan file's tables for a scan file in another folder: with the part's files in full."""
         tables = self.file.tables()
+        tables["geometry"].pop("calibration", None)  # Its values are in the table.
         for key in {"cad", "calibration"} & set(tables.get("part", ())):
             tables["part"][key] = str(locate(tables["part"][key], self.path.parent).resolve())
         return tables
@@ -108,7 +110,9 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
     """Read a scan file or a vendor's header, or the one in a folder, and open its images without loading them."""
     path = _scan_in(Path(path)) if os.path.isdir(path) else Path(path)  # noqa: PTH112 (which raises for a long name)
     data = {"exposure": [{"images": path.name}]} if is_header(path) else read_tables(path)
+    stated = data.get("geometry")
     headers = expand(data, path)
+    calibrated = supply_geometry(data, stated, path)
     scan = Scan(path, check_scan(data, path), inputs=[path, *(header.path for header in headers.values())])
     with naming(path):
         for number, table in enumerate(scan.file.exposure):
@@ -117,6 +121,10 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
                 scan.warnings += [f"{header.path.name}: {note}" for note in header.notes]
                 scan.header = scan.header or header
             _add_exposure(scan, table, name, header, need_images)
+        if calibrated:
+            scan.file, warnings = calibrated.suit(scan.file, scan.detector)
+            scan.warnings += warnings
+            scan.inputs.append(calibrated.path)
         if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
             raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
     return scan

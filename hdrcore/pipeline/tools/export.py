@@ -37,6 +37,7 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         record_scan(found, scan, record)
         stream, invalid = tallied(build_rays(found, found.tables[0]).stream)
         geometry = {k: v for k, v in record.geometry.items() if k not in ("detector", "rotate_images", "mirror_images")}
+        geometry.pop("calibration", None)  # Its values are written out, for images that are already turned.
         if found.stitching:
             geometry = _table(found.tables[0].geometry)
         with record.timed("write"):
