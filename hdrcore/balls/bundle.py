@@ -123,6 +123,13 @@ class Bundle:
         """The standard deviation of each of the rig's values."""
         return np.sqrt(np.diag(self.covariance))
 
+    def seen_by(self, rig: Rig) -> np.ndarray:
+        """Return where another rig puts the balls, by the sightings that suit this fit."""
+        seen, off = self.seen, np.linalg.norm(self.residuals, axis=1)
+        owns = (seen.ball == ball for ball in range(len(self.balls)))
+        goods = (own & (off <= _OUTLIER * np.median(off[own])) for own in owns)
+        return np.array([rig.triangulate(seen.angle[good], seen.pixel[good]) for good in goods])
+
     def length_errors(self) -> dict[str, float]:
         """Return the greatest standard deviation, in voxels, that the fit leaves to distances in a later volume."""
         rig = self.rig
@@ -139,19 +146,24 @@ class Bundle:
 
 
 def adjust(rig: Rig, balls: np.ndarray, seen: Sightings, known: Sequence[Known] = (), rounds: int = 40) -> Bundle:
-    """Fit the rig and the balls by Gauss-Newton steps on Cauchy's loss, with a weak prior on the stated values."""
+    """Fit the rig and the balls by Gauss-Newton steps on Cauchy's loss, with a weak prior on the stated values.
+
+    With `known` distances, the rig and the balls must come from a fit without them.
+    """
     count, size = len(seen.ball), len(KEYS) + balls.size
     columns = np.column_stack(
         [np.tile(np.arange(len(KEYS)), (count, 1)), len(KEYS) + 3 * seen.ball[:, None] + range(3)]
     )
     where = np.repeat(np.arange(2 * count), columns.shape[1]), np.repeat(columns, 2, axis=0).ravel()
-    for _ in range(rounds):
+    for turn in range(rounds):
         residuals = (seen.pixel - rig.project(balls[seen.ball], seen.angle)) / seen.error[:, None]
-        deviation = max(_deviation(residuals), _LEAST_SCATTER)
-        trust = 1 / np.sqrt(1 + np.sum(residuals**2, axis=1) / (_OUTLIER * deviation) ** 2)
+        # With known distances the weights stay as the tracks alone gave them, or a wrong one would outvote a track.
+        if not (known and turn):
+            deviation = max(_deviation(residuals), _LEAST_SCATTER)
+            trust = 1 / np.sqrt(1 + np.sum(residuals**2, axis=1) / (_OUTLIER * deviation) ** 2)
+            if known:
+                deviation = max(deviation, _lasting(residuals * trust[:, None], seen))
         residuals *= trust[:, None]
-        # Until the scale is asked for, the residuals are those of a rough fit, and say nothing of lasting errors.
-        deviation = max(deviation, _lasting(residuals, seen)) if known else deviation
         blocks = np.concatenate(rig.derivatives(balls[seen.ball], seen.angle), axis=2)
         blocks *= (trust / seen.error / deviation)[:, None, None]
         tracks = sparse.csr_array((blocks.ravel(), where), shape=(2 * count, size))

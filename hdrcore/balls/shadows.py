@@ -11,6 +11,7 @@ _WIDTH = 0.55  # Of the Gaussian that answers most to a sphere's shadow, in radi
 _SMALLEST, _LARGEST = 2.0, 1 / 6  # Radii that are tried: from so many pixels, to this share of the detector's side.
 _SAMPLED = 2.0  # A Gaussian this many pixels wide loses nothing to binning.
 _FAINTEST = 0.4  # Balls are alike; what answers less than this share of the strongest belongs to their holder.
+_STEEPEST = 1.1  # Slope over curvature, in widths: under this on top of a ball, about 2 in the corner of a base.
 _MOST = 200  # More shadows than this in one view are noise.
 _RIM, _BLUR = 1.15, 2.0  # A shadow ends within so many of its rough radii, and so many pixels more.
 _SURROUND = 0.4  # The width, in radii, of the ring that shows what lies behind a ball; 3 pixels at least.
@@ -22,7 +23,8 @@ _SETTLED = 0.02  # Pixels. What is left after a step this small is a hundredth o
 def likely_radii(images: Sequence[np.ndarray]) -> list[float]:
     """Return the radii, in pixels, at which round shadows stand out; the clearest first."""
     radii = _SMALLEST * 2 ** np.arange(0, np.log2(max(_LARGEST * min(images[0].shape) / _SMALLEST, 1)), 0.25)
-    strength = np.log([max(np.median([_roundness(one, r)[0].max() for one in images]), 1e-12) for r in radii])
+    tops = [[find_shadows(image, radius)[:, 2].max(initial=1e-12) for image in images] for radius in radii]
+    strength = np.log([np.median(top) for top in tops])
     peaks = [k for k in range(1, len(radii) - 1) if strength[k - 1] < strength[k] >= strength[k + 1]]
     peaks.sort(key=lambda k: -strength[k])
     return [float(radii[k] * (radii[1] / radii[0]) ** _vertex(*strength[k - 1 : k + 2])) for k in peaks]
@@ -30,8 +32,8 @@ def likely_radii(images: Sequence[np.ndarray]) -> list[float]:
 
 def find_shadows(image: np.ndarray, radius: float) -> np.ndarray:
     """Return `[shadow, (column, row, strength)]` for the round shadows of about that radius, to half a pixel."""
-    answer, factor = _roundness(image, radius)
-    peaks = (answer == ndimage.maximum_filter(answer, 3)) & (answer > max(_FAINTEST * answer.max(), 0))
+    answer, slope, factor = _roundness(image, radius)
+    peaks = (answer == ndimage.maximum_filter(answer, 3)) & (slope < _STEEPEST * answer)
     rows, columns = (index + 1 for index in np.nonzero(peaks[1:-1, 1:-1]))
     top = answer[rows, columns]
     across = columns + _vertex(answer[rows, columns - 1], top, answer[rows, columns + 1])
@@ -45,8 +47,8 @@ def strong_shadows(views: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [found[found[:, 2] > _FAINTEST * usual, :2] for found in views]
 
 
-def _roundness(image: np.ndarray, radius: float) -> tuple[np.ndarray, int]:
-    """Return the lesser downward curvature at a ball's scale, which rods and edges lack, and the binning used."""
+def _roundness(image: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the lesser downward curvature at a ball's scale, which rods and edges lack; the slope; the binning."""
     factor = max(int(_WIDTH * radius / _SAMPLED), 1)
     rows, columns = (size // factor for size in image.shape)
     small = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor).mean(axis=(1, 3))
@@ -55,8 +57,9 @@ def _roundness(image: np.ndarray, radius: float) -> tuple[np.ndarray, int]:
     # Differences of fourth order, so that the answer does not jump where the binning does.
     second, first = np.array([-1, 16, -30, 16, -1]) / 12, np.array([1, -8, 0, 8, -1]) / 12
     down, across = (ndimage.correlate1d(smooth, second, axis, mode="nearest") for axis in (0, 1))
-    mixed = ndimage.correlate1d(ndimage.correlate1d(smooth, first, 0, mode="nearest"), first, 1, mode="nearest")
-    return -(width**2) * ((down + across) / 2 + np.hypot((down - across) / 2, mixed)), factor
+    slopes = [ndimage.correlate1d(smooth, first, axis, mode="nearest") for axis in (0, 1)]
+    mixed = ndimage.correlate1d(slopes[0], first, 1, mode="nearest")
+    return -(width**2) * ((down + across) / 2 + np.hypot((down - across) / 2, mixed)), width * np.hypot(*slopes), factor
 
 
 def _vertex(before: np.ndarray, top: np.ndarray, after: np.ndarray) -> np.ndarray:

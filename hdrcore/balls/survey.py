@@ -29,11 +29,14 @@ _UNFIXED = 0.5  # A value that keeps this share of its prior's deviation owes mu
 
 @dataclass(frozen=True, eq=False)
 class BallFit:
-    """The geometry that a scan of balls gives. `sense` is -1 if the table turns against the stated angles."""
+    """The geometry that a scan of balls gives. `sense` is -1 if the table turns against the stated angles.
+
+    `lengths` are the known distances, as that geometry measures them.
+    """
 
     bundle: Bundle
     known: tuple[Known, ...]
-    radius: float
+    lengths: np.ndarray
     sense: int
 
     @property
@@ -41,11 +44,6 @@ class BallFit:
         """The keys that the tracks do not fix, and that stay near what was stated."""
         kept = self.bundle.uncertainty / self.bundle.rig.prior
         return [key for key, share in zip(KEYS, kept, strict=True) if share > _UNFIXED]
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """The known distances, as fitted."""
-        return _lengths(self.bundle.balls, self.known)
 
     @property
     def misfit(self) -> float:
@@ -102,7 +100,9 @@ def fit_balls(stream: Stream, angles: np.ndarray, rig: Rig, distances: Sequence[
 
     `distances` are in mm: one, between the balls that lie furthest apart; or from each ball to the next one down.
     """
-    views = np.unique(angles, return_index=True)[1]
+    if np.ptp(angles) > 360:  # Several turns, or golden angles.
+        angles = angles % 360
+    views = np.unique(angles.round(3), return_index=True)[1]
     arc = Coverage.of(angles).degrees
     if len(views) < _LEAST_VIEWS or arc < _LEAST_ARC:
         raise InputError(
@@ -122,7 +122,8 @@ def fit_balls(stream: Stream, angles: np.ndarray, rig: Rig, distances: Sequence[
     scaled = replace(bundle.rig, values=bundle.rig.values * [factor, *np.ones(len(KEYS) - 1)])
     if max(_scale(scaled), 1 / _scale(scaled)) > _WRONG_SCALE:
         raise _contradiction(bundle, known)
-    fit = BallFit(adjust(scaled, bundle.balls * factor, bundle.seen, known), known, radius, sense)
+    final = adjust(scaled, bundle.balls * factor, bundle.seen, known)
+    fit = BallFit(final, known, _lengths(bundle.seen_by(final.rig), known), sense)
     if fit.misfit > _WRONG_LENGTH or fit.bundle.scatter > _LOST or (len(known) > 1 and fit.lean > _WRONG_LEAN):
         raise _contradiction(bundle, known)
     near, far = fit.bundle.rig.values[:2]

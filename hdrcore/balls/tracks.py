@@ -64,7 +64,8 @@ def _expected(piece: list[np.ndarray], angle: float, radius: float, width: int) 
     last, turn = piece[-1], np.radians(angle - piece[-1][0])
     if len(piece) == 1:
         return last[1:], radius + width * turn
-    speed = (last - piece[-2])[1:] / np.radians(last[0] - piece[-2][0])
+    before = piece[-3:][0]  # Two steps back, as one may be too short to show a speed.
+    speed = (last - before)[1:] / np.radians(last[0] - before[0])
     return last[1:] + speed * turn, radius + width * turn**2
 
 

@@ -207,3 +207,24 @@ def test_bad_flags(tmp_path, capsys, words):
 def test_an_ordinary_part_is_not_taken_for_balls(tmp_path):
     scan = write_scan(tmp_path, [{"images": PHANTOM.project(cone(), threads=1), "values": "line-integrals"}])
     assert run("calibrate", scan, "--out", tmp_path / "out", "--balls", 50, "--threads", 1) == 1
+
+
+@pytest.mark.study
+def test_ruby_balls_on_stalks_above_a_metal_base_at_golden_angles(tmp_path):
+    centres, angles = np.array([(20, 0, 22), (-10, 15, 10), (0, -20, -8), (15, 10, -25)]), 137.508 * np.arange(60)
+    solids = [Cylinder((0, 0, -40), (60, 60, 14), "Al")]
+    solids += [Cylinder((x, y, z - 30), (2, 2, 60), "C:1.6") for x, y, z in centres]
+    solids += [Ellipsoid(tuple(centre), (5, 5, 5), "alumina") for centre in centres]
+    panel = Detector(bits=16, air=40000, counts_per_photon=1, blur=0.7, dead_pixels=60, dead_columns=2, zingers=1e-3)
+    made = Scanner(Phantom(solids), scanner(angles, (1.5, 1, 0.5)), [Tube(140)], panel)
+    exposure = {"images": made.scan(1)[0], "flat": made.flats(), "dark": 100}
+    calibrate(write_scan(tmp_path, [exposure], **STATED, angles=angles.tolist()), gaps(centres))
+    errors = length_errors(tmp_path / "part", (1.5, 1, 0.5), CALIBRATED | {"calibration": "../out/geometry.json"})
+    print(f"\nstalks: {np.abs(errors).max():.3f}")
+    assert np.abs(errors).max() < 0.05
+
+
+def test_a_detector_too_low_for_any_ball(tmp_path, capsys):
+    scan = write_scan(tmp_path, [{"images": np.zeros((180, 8, 40), np.float32), "values": "line-integrals"}])
+    assert run("calibrate", scan, "--out", tmp_path / "out", "--balls", 50, "--threads", 1) == 1
+    assert "no balls" in capsys.readouterr().err
