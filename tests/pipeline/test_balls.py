@@ -155,6 +155,7 @@ def test_one_distance_leaves_the_lean_open_and_says_so(tmp_path):
     assert any("along the axis" in text and "each ball to the next" in text for text in report["warnings"])
 
 
+@pytest.mark.study
 def test_balls_that_cross_and_leave_the_field_in_a_roughly_stated_scanner(tmp_path):
     centres = np.array([(20, 0, 25), (-44, 0, 9), (20, 5, 3), (0, 25, -25)])
     scan = plain_scan(
@@ -184,9 +185,9 @@ def test_the_centre_is_that_of_the_sphere_and_not_of_its_shadow():
         (COLUMN, {"angles": np.arange(0, 120, 4.0)}, "50", "over 180 degrees or more"),
         (COLUMN, {"beam": "parallel"}, "50", 'not beam = "parallel"'),
         (COLUMN, {"helix_pitch": 5}, "50", "not helix_pitch"),
-        (COLUMN, {}, "5", "3 balls that were found give"),
+        pytest.param(COLUMN, {}, "5", "3 balls that were found give", marks=pytest.mark.study),
         (COLUMN, {}, "30,20", "their order from the top down"),
-        (COLUMN, {}, "20,20,10", "3 distances, but 3 balls"),
+        pytest.param(COLUMN, {}, "20,20,10", "3 distances, but 3 balls", marks=pytest.mark.study),
     ],
 )
 def test_refusals(tmp_path, capsys, centres, more, balls, cause):
