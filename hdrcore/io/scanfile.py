@@ -83,7 +83,7 @@ class GeometryTable(Table):
         near, far = self.source_to_axis, self.source_to_detector
         if (self.helix_pitch and self.axis_lean) or (self.beam == "parallel" and (self.helix_pitch or self.axis_lean)):
             raise ValueError("helix_pitch and axis_lean need a cone beam, and exclude each other")
-        if self.beam != "parallel":
+        if self.beam != "parallel" and not (self.calibration and None in (near, far)):
             if near is None or far is None:
                 raise ValueError("a cone beam needs source_to_axis and source_to_detector")
             if far < near:
