@@ -66,7 +66,7 @@ def motion_of(residual: Residual, factor: int) -> tuple[float, float]:
 
 def _check_motion(residual: Residual, factor: int) -> Check:
     figure, pixels = motion_of(residual, factor)
-    advice = f"the views are shifted against each other by {pixels:.2g} pixels RMS or more: the part, the table or the spot moved"
+    advice = f"the views are shifted against each other by {pixels:.2g} pixels RMS or more"
     return judged(
         "motion", figure * (pixels > _HARMLESS), _MOVED, advice + "; fix the part firmly, and let the tube warm up"
     )

@@ -18,6 +18,7 @@ from hdrcore.io.angles import read_angles, read_shifts
 from hdrcore.io.images import ImageStack
 from hdrcore.io.scanfile import Angles, AngleSteps, ExposureTable, ScanFile, check_scan, read_tables
 from hdrcore.io.series import RAW_SUFFIXES, SUFFIXES, find_files, locate, order_series
+from hdrcore.pipeline.opening.calibrated import supply_geometry
 from hdrcore.preprocess.exposure import Exposure
 from hdrcore.vendors import expand, headers_in, is_header
 from hdrcore.vendors.header import Header
@@ -69,6 +70,7 @@ class Scan:
     def portable_tables(self) -> dict[str, Any]:
         """Return the scan file's tables for a scan file in another folder: with its other files in full."""
         tables = self.file.tables()
+        tables["geometry"].pop("calibration", None)  # Its values are in the table.
         for key in {"cad", "calibration"} & set(tables.get("part", ())):
             tables["part"][key] = str(locate(tables["part"][key], self.path.parent).resolve())
         if name := tables["geometry"].get("view_shifts"):
@@ -111,7 +113,9 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
     """Read a scan file or a vendor's header, or the one in a folder, and open its images without loading them."""
     path = _scan_in(Path(path)) if os.path.isdir(path) else Path(path)  # noqa: PTH112 (which raises for a long name)
     data = {"exposure": [{"images": path.name}]} if is_header(path) else read_tables(path)
+    stated = data.get("geometry")
     headers = expand(data, path)
+    calibrated = supply_geometry(data, stated, path)
     scan = Scan(path, check_scan(data, path), inputs=[path, *(header.path for header in headers.values())])
     with naming(path):
         for number, table in enumerate(scan.file.exposure):
@@ -121,13 +125,11 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
                 scan.header = scan.header or header
             _add_exposure(scan, table, name, header, need_images)
         if scan.file.geometry.view_shifts:
-            scan.inputs.append(file := locate(scan.file.geometry.view_shifts, path.parent))
-            scan.shifts, count = read_shifts(file), len(scan.angles[0])
-            if len(scan.shifts) != count and not (scan.header and len(scan.shifts) == count + 1):
-                raise InputError(f"{file}: has {len(scan.shifts)} shifts, but there are {count} views")
-            if np.abs(scan.shifts).max() > max(scan.detector) / 2:
-                raise InputError(f"{file}: has shifts of over half the detector; they must be in pixels")
-            scan.shifts = scan.shifts[:count]
+            _add_shifts(scan, locate(scan.file.geometry.view_shifts, path.parent))
+        if calibrated:
+            scan.file, warnings = calibrated.suit(scan.file, scan.detector)
+            scan.warnings += warnings
+            scan.inputs.append(calibrated.path)
         if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
             raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
     return scan
@@ -211,6 +213,16 @@ def _add_exposure(scan: Scan, table: ExposureTable, name: str, header: Header | 
     )
     scan.angles.append(angles)
     scan.inputs += [*files, *sorted(taken)]
+
+
+def _add_shifts(scan: Scan, file: Path) -> None:
+    shifts, count = read_shifts(file), len(scan.angles[0])
+    if len(shifts) != count and not (scan.header and len(shifts) == count + 1):
+        raise InputError(f"{file}: has {len(shifts)} shifts, but there are {count} views")
+    if np.abs(shifts).max() > max(scan.detector) / 2:
+        raise InputError(f"{file}: has shifts of over half the detector; they must be in pixels")
+    scan.shifts = shifts[:count]
+    scan.inputs.append(file)
 
 
 def _views(scan: Scan, name: str, files: list[Path], given: Angles, header: Header | None) -> list[Path]:

@@ -38,6 +38,7 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         stream, tally = tallied(build_rays(found, found.tables[0]).stream)
         geometry = {k: v for k, v in record.geometry.items() if k not in ("detector", "rotate_images", "mirror_images")}
         geometry |= {k: v for k, v in scan.portable_tables()["geometry"].items() if k == "view_shifts"}
+        geometry.pop("calibration", None)  # Its values are written out, for images that are already turned.
         if found.stitching:
             geometry = _table(found.tables[0].geometry)
         with record.timed("write"):
