@@ -21,6 +21,7 @@ def text(name):
     return PAGES[name].read_text(encoding="utf-8")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", [name for name in PAGES if re.search("```(sh|python|toml)", text(name))])
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,56 +6,46 @@ from scipy import ndimage
 from hdrcore.checks.verdict import Check
 from hdrcore.preprocess.levels import MAD
 
-_DOUBLED, _MISSING, _SPOILT = 0.45, 1.6, 4.0  # times the usual change; a lost view makes it 2, and a repeat 0
-_SIGNIFICANT = 7  # deviations of that ratio's logarithm, in the rest of the scan
-_AROUND = 7  # steps
+_ODD, _USUAL = 0.65, 0.35  # How far from 1 a step's progress lies: a lost view makes it 2, and a repeat 0.
+_SIGNIFICANT = 6  # deviations of the steps around it
+_SPOILT = 5  # times the usual change, into a view and back out of it
+_AROUND = 21  # steps
+_WIDEST = 6.5  # degrees; over a wider step, a view does not change in proportion
 
 
 def check_sequence(thumbnails: np.ndarray, angles: np.ndarray, shifted: bool) -> Check:
     """Look at all views for one that is missing, doubled or spoilt. Views that were `shifted` are left to jump."""
     steps = np.abs((np.diff(angles) + 180) % 360 - 180)
-    images = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
+    images, step = thumbnails.reshape(len(thumbnails), -1).astype(np.float64), float(np.median(steps))
     changes = np.diff(images - images.mean(axis=1, keepdims=True), axis=0)  # The flux may drift.
-    # Only a small step changes the view in proportion, and not at all where the angles repeat themselves.
-    even = np.flatnonzero((steps > 0) & (np.abs(steps - np.median(steps)) < 0.2 * np.median(steps)))
-    size = np.linalg.norm(changes, axis=1)[even]
-    if (
-        shifted
-        or len(even) < 3 * _AROUND
-        or np.median(steps) > 10
-        or np.median(size) < 1e-5 * np.linalg.norm(images[0])
-    ):
+    sizes, least = np.linalg.norm(changes, axis=1), 1e-5 * np.linalg.norm(images[0]) + 1e-30
+    if shifted or len(steps) < 2 * _AROUND or not 0 < step < _WIDEST:
         return Check("sequence", None)
-    ratios = size / (ndimage.median_filter(size, _AROUND, mode="mirror") + 0.1 * np.median(size)) * 1.1
-    # The running median hides the scatter of a smooth run of changes, so the scatter is that of neighbours.
-    logs = np.log(np.maximum(ratios, 1e-3))
-    scatter = MAD * np.median(np.abs(np.diff(np.log(size + 0.1 * np.median(size)))))
-    odd = (np.abs(logs) > _SIGNIFICANT * scatter) & ((ratios < _DOUBLED) | (ratios > _MISSING)) & ~_stalls(size)
-    at = int(np.argmax(np.abs(logs) * odd)) if odd.any() else int(np.abs(logs).argmax())
-    view, ratio, step = int(even[at]), round(float(ratios[at]), 3), float(np.median(steps))
+    back = -np.sum(changes[:-1] * changes[1:], axis=1) / (_around(sizes)[1:] + np.median(sizes) / 2 + least) ** 2
+    if back.max() > _SPOILT**2:
+        advice = f"view {back.argmax() + 1} is unlike its neighbours; look at it, and leave it out"
+        return Check("sequence", round(float(np.sqrt(back.max())), 3), "doubtful", advice)
+    # How far each step goes the way of the steps around it. Those next to it share its noise, and are left out.
+    way = ndimage.convolve1d(changes, np.array([1, 1, 0, 0, 0, 1, 1]) / 4, axis=0, mode="nearest")
+    along = np.sum(changes * way, axis=1) / (np.sum(way**2, axis=1) + least**2)
+    usual = _around(along)
+    excess = along / np.maximum(usual, 0.1) - 1
+    beside = np.maximum(np.abs(np.roll(excess, 1)), np.abs(np.roll(excess, -1)))
+    even = ndimage.minimum_filter1d(np.abs(steps - step) < 0.2 * step, 7, mode="constant")
+    odd = even & (usual > 0.3) & (np.abs(excess) > np.maximum(_ODD, _SIGNIFICANT * MAD * _around(np.abs(excess))))
+    odd &= beside < _USUAL * np.abs(excess)
+    view = int(np.argmax(np.abs(excess) * odd))
     if not odd.any():
-        return Check("sequence", ratio)
-    pair = [k for k in (at - 1, at + 1) if 0 <= k < len(ratios) and ratios[k] > max(_MISSING, ratio / 2)]
-    if ratio < 1:
-        advice = f"view {view + 1} repeats view {view}, so the later ones lag {step:.3g} degrees; leave it out"
-    elif pair or ratio > _SPOILT:
-        advice = (
-            f"view {int(even[max([at, *pair[:1]])])} or the next is unlike its neighbours; look at it, and leave it out"
-        )
-    else:
-        lost = max(round(ratio) - 1, 1)
+        return Check("sequence", 0.0)
+    lost = round(excess[view])
+    advice = f"view {view + 1} repeats view {view}, so the later ones lag {step:.3g} degrees; leave it out"
+    if lost > 0:
         advice = (
             f"{lost} {'view is' if lost == 1 else 'views are'} missing after view {view}, so the later ones are "
             f"{lost * step:.3g} degrees further on; list the angles with that gap"
         )
-    return Check("sequence", ratio, "doubtful", advice)
+    return Check("sequence", round(float(excess[view]), 3), "doubtful", advice)
 
 
-def _stalls(size: np.ndarray) -> np.ndarray:
-    """Return the steps between two small ones: a symmetric part hardly changes as it passes its mirror plane."""
-    before, after = np.roll(size, 1), np.roll(size, -1)
-    return (
-        (np.maximum(before, after) < 0.8 * np.minimum(np.roll(size, 2), np.roll(size, -2)))
-        & (size < before)
-        & (size < after)
-    )
+def _around(values: np.ndarray) -> np.ndarray:
+    return ndimage.median_filter(values, _AROUND, mode="mirror")

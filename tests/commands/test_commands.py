@@ -91,6 +91,7 @@ def test_the_launcher_and_its_help_load_neither_numba_nor_matplotlib():
     assert "matplotlib" not in done.stderr
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["art", "sart", "cgls"])
 def test_iterative_methods_take_a_voltage_stack_and_plot_their_convergence(scan, tmp_path, method):
     assert run("reconstruct", scan, "--out", tmp_path, "--method", method, "--iterations", 8) == 0

@@ -67,6 +67,7 @@ def test_a_short_scan_gives_its_roll_and_says_what_it_cannot(tmp_path):
     assert result.report["verdict"] == "good"
 
 
+@pytest.mark.study
 def test_a_half_fan_with_its_axis_at_the_edge_of_a_rolled_detector(tmp_path):
     true, wide = {"axis_offset": -28.2, "axis_tilt": -2}, part(24)
     exposures = scanned(cone(TURN, (48, 64), **true), wide)
@@ -121,6 +122,7 @@ def drifting():
     return shifts, scanned(sum(views[1:], views[0]))
 
 
+@pytest.mark.study
 def test_drift_and_jitter_are_fitted_or_named(tmp_path):
     shifts, exposures = drifting()
     still = hdrcore.reconstruct(
@@ -177,16 +179,14 @@ def test_a_wrong_step_fails_a_check_that_gives_the_right_one(tmp_path, true, sta
     assert stated * float(re.search(r"step of the angles by ([\d.]+)", advice)[1]) == pytest.approx(true, rel=0.015)
 
 
-@pytest.mark.parametrize("memory", [None, "4MB"])
+@pytest.mark.parametrize("memory", [None, "3MB"])
 @pytest.mark.parametrize(
     ("views", "advice"),
     [(np.r_[:100, 101:360], "1 view is missing after view 99,"), (np.r_[:201, 200:359], "view 201 repeats view 200,")],
 )
 def test_a_missing_or_doubled_view_is_named(tmp_path, views, advice, memory):
-    scan = write_scan(tmp_path, scanned(cone(views, (1, 96))), angles={"step": 1})
-    report = hdrcore.reconstruct(
-        scan, tmp_path / "out", memory=memory, shape=(1 if memory is None else 40, 96, 96)
-    ).report
+    scan = write_scan(tmp_path, scanned(cone(views, (8, 96))), angles={"step": 1})
+    report = hdrcore.reconstruct(scan, tmp_path / "out", memory=memory, shape=(8, 96, 96)).report
     assert ("slabs" in report["settings"]) == bool(memory)
     assert advice in {check["name"]: check["advice"] for check in report["checks"]}["sequence"]
 

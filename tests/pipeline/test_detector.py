@@ -160,6 +160,7 @@ def test_no_part_is_taken_for_a_fault(tmp_path, name, rows):
     np.testing.assert_array_equal(frame.values, fitted(tmp_path, exposures, skip=("all",))[0].values)
 
 
+@pytest.mark.study
 def test_a_stack_is_filled_where_its_brighter_exposure_saturates(tmp_path):
     values = 3 * body()
     struck, gain = sometimes(1e-3, values.shape), np.where((ROW == 19) | (COLUMN < 4), 0, 1)

@@ -74,6 +74,7 @@ def test_hardening_is_corrected(tmp_path, layout, voltages, part):
         assert not told
 
 
+@pytest.mark.study
 def test_a_stream_goes_to_a_worker_as_its_description(tmp_path, monkeypatch):
     from hdrcore.pipeline.methods import table
 

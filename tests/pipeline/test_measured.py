@@ -22,6 +22,7 @@ def creamer(data):
     return scan, (raw - exposure.dark) / (exposure.flat - exposure.dark)
 
 
+@pytest.mark.study
 def test_the_cylinder_is_aligned_from_its_images(data):
     result = hdrcore.reconstruct(data / "cylinder" / "scan.toml", shape=(1, 8, 8))
     assert result.report["geometry"]["axis_offset"] == pytest.approx(1.8, abs=0.5)

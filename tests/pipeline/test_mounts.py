@@ -42,6 +42,7 @@ def test_the_papers_study(tmp_path):
     assert result.report["warnings"] == []
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("tilt", [0, 1])
 def test_each_part_stands_in_its_own_frame_and_its_axis_is_refined(tmp_path, tilt):
     images = bench((-55, 2, 54), tilt, np.arange(360))

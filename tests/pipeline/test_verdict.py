@@ -50,6 +50,7 @@ RAW = {"skip": ["all"]}
         ([{"images": counts(VALUES), "angles": {"step": 12}}], "", {}, "step", "by 360 degrees and not 720"),
         ([{"images": counts(VALUES), "angles": {"step": -6}}], "", RAW, "sense", "the other way"),
         (spoilt(np.s_[17], 0.6), "", RAW, "views", "view 17 "),
+        (spoilt(np.s_[17, :, :40], 0.6), "", RAW, "sequence", "view 17 is unlike"),
         (spoilt(np.s_[::2, :, 70], 0.3), "", RAW, "columns", "about column"),
         (
             [{"images": np.random.default_rng(0).permutation(of(PHANTOM.shifted((3, 0, 0)))[0]["images"])}],

@@ -162,7 +162,7 @@ def test_the_axis_is_found(size, offset, tilt):
 
 def test_noise_has_no_axis():
     noise = ArrayStream(np.random.default_rng(0).normal(0, 0.01, helix().shape), helix().shape)
-    assert fit_helix_axis(noise, helix(), Workers()) == (None, None, False)
+    assert fit_helix_axis(noise, helix(), Workers())[:3] == (None, None, False)
 
 
 @cache

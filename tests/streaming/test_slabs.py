@@ -17,6 +17,7 @@ from hdrcore.io.images import ImageFile
 from hdrcore.memory import allowed, budget
 from hdrcore.streaming.checkpoint import Checkpoint
 
+REGION = {"shape": (37, 95, 70), "centre": (1, -2, 0.75)}
 SMALL = {"memory": "8MB"}
 
 
@@ -30,6 +31,11 @@ def scan(tmp_path_factory):
 @pytest.fixture(scope="module")
 def whole(scan):
     return hdrcore.reconstruct(scan)
+
+
+@pytest.fixture(scope="module")
+def expected(scan):
+    return hdrcore.reconstruct(scan, **REGION)
 
 
 def interrupted(scan, out, after=2, **settings):
@@ -147,10 +153,8 @@ def test_the_default_budget_heeds_cgroups_and_slurm(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["tiff", "bigtiff", "series", "series16", "zarr"])
-def test_every_format_keeps_values_and_grid(scan, tmp_path, kind):
-    region = {"shape": (37, 95, 70), "centre": (1, -2, 0.75)}
-    expected = hdrcore.reconstruct(scan, **region)
-    hdrcore.reconstruct(scan, tmp_path, **region, memory="6MB", format=kind)
+def test_every_format_keeps_values_and_grid(scan, expected, tmp_path, kind):
+    hdrcore.reconstruct(scan, tmp_path, **REGION, memory="6MB", format=kind)
     (path,) = tmp_path.glob("volume*")
     volume, grid = hdrcore.read_volume(path)
     np.testing.assert_allclose(volume, expected.volume, atol=4e-6)
