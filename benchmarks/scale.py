@@ -125,4 +125,13 @@ def growth():
         )
 
 
-ALL = [budgets, growth]
+def fits_and_checks():
+    with tempfile.TemporaryDirectory() as name:
+        scan = write(Path(name) / "plain", 512, 720)
+        timings = min((command(scan, "out")[2]["timings"] for _ in range(2)), key=lambda found: sum(found.values()))
+    whole = sum(timings.values())
+    for stage, work in (("fit", "All fits, the geometry's among them,"), ("check", "The checks")):
+        row(f"{work} in a run of 512³ from 720 views", f"{100 * timings[stage] / whole:.0f}% of it", f"{whole:.1f} s")
+
+
+ALL = [fits_and_checks, budgets, growth]

@@ -22,6 +22,8 @@ def check_air(sample: Sample, estimated: bool) -> Check:
     noise = 1 / np.sqrt(max(float(np.median(np.abs(sample.weights))), 1e-12))
     span = max(high - low, 10 * noise, 1e-6)
     edges = min(np.median(values[:, :, :side]), np.median(values[:, :, -side:]))
+    if np.ptp(values) < 5 * noise:
+        return Check("air", None, "bad", "the images show nothing but noise; are these the views, and was the tube on?")
     if edges > low + 0.85 * span:
         advice = (
             "the images are denser at both edges than in the middle; are they inverted, or is `values` set wrongly?"
@@ -53,7 +55,9 @@ def check_truncation(sample: Sample, air: float) -> Check:
 
 def check_arc(geometry: Geometry, analytic: bool) -> Check:
     """Judge the directions that the views cover."""
-    arc = Coverage.of(geometry.angles).degrees
+    coverage = Coverage.of(geometry.angles)
+    # Arcs that face each other show the same directions.
+    arc = coverage.degrees if len(coverage.arcs) < 2 else Coverage.of(2 * geometry.angles).degrees / 2
     if arc >= 179:
         return Check("arc", round(arc, 2))
     advice = (

@@ -20,6 +20,7 @@ from hdrcore.reconstruction.rough import RoughFdk
 from hdrcore.threads import Workers
 
 _VIEWS, _COLUMNS = 96, 72  # of a cone beam, at most; a single row gets twice as many of each
+_LEAST_VIEWS = 20
 _BLUR = 1.0  # pixels. Finer detail differs between any data and the projections of voxels.
 _CUT_OFF = 0.03  # The share of the part's shadow, at the detector's edge, from which it is continued beyond it.
 
@@ -127,9 +128,14 @@ class Reprojection:
 
     @staticmethod
     def suits(geometry: Geometry) -> bool:
-        """Whether FDK gives a volume that can explain a scan's views: a circle of about half a turn or more."""
+        """Whether FDK gives a volume that can tell one geometry from another.
+
+        That takes enough views on a circle of about half a turn or more, and the axis on the detector.
+        """
         circles = np.ptp(geometry.source[:, 2]) <= 1e-6 * np.abs(geometry.source).max()
-        return bool(circles and geometry.detector[1] >= 8 and Coverage.of(geometry.angles).degrees >= 170)
+        (column, _, w), columns = geometry[0].matrices()[0, :, 3], geometry.detector[1]
+        enough = len(geometry) >= _LEAST_VIEWS and columns >= 8 and 0.02 < (column / w + 0.5) / columns < 0.98
+        return bool(circles and enough and Coverage.of(geometry.angles).degrees >= 170)
 
     @classmethod
     def of(cls, sample: Sample, workers: Workers) -> Self:

@@ -7,7 +7,7 @@ from hdrcore.checks.verdict import Check
 from hdrcore.preprocess.levels import MAD
 
 _ODD, _USUAL = 0.65, 0.35  # How far from 1 a step's progress lies: a lost view makes it 2, and a repeat 0.
-_SIGNIFICANT = 6  # deviations of the steps around it
+_SIGNIFICANT = 5  # deviations of the steps around it
 _SPOILT = 5  # times the usual change, into a view and back out of it
 _AROUND = 21  # steps
 _WIDEST = 6.5  # degrees; over a wider step, a view does not change in proportion
@@ -32,7 +32,8 @@ def check_sequence(thumbnails: np.ndarray, angles: np.ndarray, shifted: bool) ->
     excess = along / np.maximum(usual, 0.1) - 1
     beside = np.maximum(np.abs(np.roll(excess, 1)), np.abs(np.roll(excess, -1)))
     even = ndimage.minimum_filter1d(np.abs(steps - step) < 0.2 * step, 7, mode="constant")
-    odd = even & (usual > 0.3) & (np.abs(excess) > np.maximum(_ODD, _SIGNIFICANT * MAD * _around(np.abs(excess))))
+    scatter = MAD * np.maximum(_around(np.abs(excess)), np.median(np.abs(excess)))
+    odd = even & (usual > 0.3) & (np.abs(excess) > np.maximum(_ODD, _SIGNIFICANT * scatter))
     odd &= beside < _USUAL * np.abs(excess)
     view = int(np.argmax(np.abs(excess) * odd))
     if not odd.any():

@@ -45,6 +45,8 @@ RAW = {"skip": ["all"]}
         ([{"images": 60000 - counts(VALUES)}], "", {}, "air", "are they inverted"),
         ([{"images": counts(VALUES), "flat": 25000}], "", RAW, "air", "air reads -0.69"),
         (of(WIDE, flat=None), "", {}, "air", "no air is seen"),
+        (of(PHANTOM.shifted((0, 0, 99))), "", {}, "air", "nothing but noise"),
+        (of(PHANTOM, np.r_[0:100:4, 180:280:4]), "", {"preview": True}, "arc", "only 100 degrees"),
         (of(WIDE), "", {}, "truncation", "leaves the field"),
         (of(PHANTOM, TURN[:50]), "", {}, "arc", "only 100 degrees"),
         ([{"images": counts(VALUES), "angles": {"step": 12}}], "", {}, "step", "by 360 degrees and not 720"),
@@ -107,6 +109,12 @@ def test_a_sound_scan_is_good(tmp_path, exposures, geometry, settings):
     report = hdrcore.reconstruct(write_scan(tmp_path, exposures, **geometry), **settings).report
     assert (report["verdict"], failed(report)) == ("good", {})
     assert not [text for text in report["warnings"] if "turns" in text or ("tilt" in text and "fan" in tmp_path.name)]
+
+
+def test_an_iterative_method_is_checked_though_the_axis_is_off_the_detector(tmp_path):
+    scan = write_scan(tmp_path, of(PHANTOM, detector=(16, 32), axis_offset=18), axis_offset=18)
+    report = hdrcore.reconstruct(scan, method="sart", iterations=4, bin=2).report
+    assert "residual" in [check["name"] for check in report["checks"]]
 
 
 def test_strict_writes_the_results_and_ends_with_the_verdict(tmp_path, capsys):
