@@ -15,11 +15,10 @@ from hdrcore.geometry.detectors import shifted
 from hdrcore.preprocess.sample import Sample
 from hdrcore.threads import Workers
 
-_ROUNDS = 14
 _SETTLED = 0.01  # pixels, RMS
 
 
-def fit_shifts(sample: Sample, with_offset: bool, workers: Workers) -> np.ndarray:
+def fit_shifts(sample: Sample, with_offset: bool, workers: Workers, rounds: int = 14) -> np.ndarray:
     """Return `[view, (across, down)]` in the sample's pixels, free of what would only move the part.
 
     They are free of an even shift across too, unless that may go `with_offset`.
@@ -28,8 +27,8 @@ def fit_shifts(sample: Sample, with_offset: bool, workers: Workers) -> np.ndarra
     turn = np.radians(sample.geometry.angles)
     rigid = np.column_stack([np.ones_like(turn), np.cos(turn), np.sin(turn)])
     shifts, tried, steps = np.zeros((len(turn), 2)), list[np.ndarray](), list[np.ndarray]()
-    for done in range(_ROUNDS):
-        workers.tell("Following the drift", done, _ROUNDS)
+    for done in range(rounds):
+        workers.tell("Following the drift", done, rounds)
         values = warped(smooth, shifted(sample.geometry, *shifts.T), model.geometry)
         step = np.zeros_like(shifts)
         found = replace(model.residual, values=values, left=model.unexplained(values)).shifts()
@@ -44,5 +43,5 @@ def fit_shifts(sample: Sample, with_offset: bool, workers: Workers) -> np.ndarra
         before, shifts = shifts, np.tensordot(np.append(mix, 1 - mix.sum()), np.add(tried, steps), 1)
         if np.sqrt(np.mean((shifts - before) ** 2)) < _SETTLED:
             break
-    workers.tell("Following the drift", _ROUNDS, _ROUNDS)
+    workers.tell("Following the drift", rounds, rounds)
     return shifts

@@ -11,7 +11,7 @@ from hdrcore.projection.siddon import project
 
 _AIR = (0.05, 0.3)  # Of the part's largest line integral: the error that air's level puts into the volume.
 _FLAT = 0.004  # Of that too: the most that air changes from one small pixel to the next.
-_CUT_OFF = (0.15, np.inf)  # of a row's largest line integral, at the detector's edge
+_CUT_OFF = (0.3, np.inf)  # Of a shadow's usual depth, at the detector's edge: a round part 5% too wide.
 _STARVED = (0.01, 0.15)  # of the rays through the part
 
 
@@ -46,7 +46,7 @@ def check_truncation(sample: Sample, air: float) -> Check:
     column, _, w = sample.geometry[0].matrices()[0, :, 3]
     # The short side of a displaced detector cuts nothing off: the opposite views see it.
     sides = [end for end, width in ((0, column / w), (-1, columns - 1 - column / w)) if width > 0.4 * columns]
-    deepest = values.max(axis=(0, 2))
+    deepest = np.median(values.max(axis=2), axis=0)
     rows = deepest >= 0.2 * deepest.max()
     edges = np.quantile(values[:, rows][..., sides], 0.9, axis=0).max(axis=1) / np.maximum(deepest[rows], 1e-20)
     advice = "the part leaves the field, so values are off, most of all near its rim; magnify less, or use a multiscan"

@@ -32,7 +32,7 @@ def read_shifts(path: Path) -> np.ndarray:
     """Return `[view, (across, down)]` from a table of those two columns, perhaps after one that counts the views."""
     table, _, body = read_table(path, "a shift")
     table = table[:, np.isfinite(table).any(axis=0)]
-    if table.shape[1] == 3 and (np.diff(table[:, 0]) == 1).all():
+    if len(table) > 2 and (np.diff(table[:, 0]) == 1).all():
         table = table[:, 1:]
     if table.shape[1] != 2:
         raise InputError(f"{path}: needs two columns, across and down, after any that counts the views from row to row")

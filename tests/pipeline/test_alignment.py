@@ -172,6 +172,12 @@ def test_a_table_of_shifts_as_people_save_it(tmp_path, text):
     assert read_shifts(tmp_path / "shifts.txt").tolist() == [[0.5, -1], [0.25, 2], [1, 0]]
 
 
+def test_a_count_of_the_views_is_not_taken_for_a_shift(tmp_path):
+    (tmp_path / "shifts.txt").write_text("view,x\n0,0.5\n1,0.25\n2,1.5")
+    with pytest.raises(hdrcore.InputError, match=r"shifts.txt: needs two columns"):
+        read_shifts(tmp_path / "shifts.txt")
+
+
 @pytest.mark.parametrize(("true", "stated"), [(1.2, 2), (2, 2.1), (2, 1)])
 def test_a_wrong_step_fails_a_check_that_gives_the_right_one(tmp_path, true, stated):
     scan = write_scan(tmp_path, scanned(cone(np.arange(180) * true, (1, 96), axis_offset=2)), angles={"step": stated})

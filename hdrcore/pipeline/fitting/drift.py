@@ -12,10 +12,12 @@ from hdrcore.checks.alternatives import check_sense, check_step, gain
 from hdrcore.checks.reprojection import Reprojection
 from hdrcore.checks.shapes import motion_of
 from hdrcore.errors import InputError
+from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import shifted
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.preprocess.sample import sample_views
+from hdrcore.threads import Workers
 
 _SUSPECT, _LEAST_SHIFT = 0.08, 0.2  # The share of the misfit that one round removes, and the RMS pixels that it finds.
 _EARNED = 0.2  # The share that the fitted shifts must remove. Fitted to noise or hardening, they remove far less.
@@ -25,44 +27,47 @@ _MOST_PIXELS = 2_500_000  # of all views together, which the fit holds about a d
 
 def correct_drift(table: Table, found: Description, fitting: Fitting) -> Table:
     """Put a shift across and down into each view's vectors."""
-    scan, workers = fitting.scan, fitting.workers
-    if scan.shifts is not None:
-        if found.stitching or len(scan.shifts) != len(table.geometry):
+    if (shifts := fitting.scan.shifts) is not None:
+        if found.stitching or len(shifts) != len(table.geometry):
             raise InputError("view_shifts needs one row for each fused view, and no table_shift; else leave it out")
-        shifts, table = _signed(scan.shifts, table, found, fitting)
-    elif found.stitching or not scan.file.geometry.refine or not Reprojection.suits(table.geometry):
-        return table  # The strips of a multiscan were taken at other times, so its views have no one shift.
-    else:
-        evidence = fitting.evidence(found, table)
-        coarse, model = evidence.coarse, evidence.model
-        figure, pixels = motion_of(model.residual, coarse.factor * found.bin)
-        # Shifts would hide some of a wrong sense or step, and mend none of it.
-        if (
-            figure < _SUSPECT
-            or pixels < _LEAST_SHIFT
-            or any(check(model, coarse).advice for check in (check_sense, check_step))
-        ):
-            return table
-        count, rows, columns = table.geometry.shape
-        factor = max(
-            1,
-            math.ceil((count * rows * columns / _MOST_PIXELS) ** (0.5 if rows > 1 else 1)),
-            math.ceil(columns / min(count, _MOST_COLUMNS * (1 if rows > 1 else 4))),
-        )
-        sample = sample_views(evidence.rays, np.arange(count), factor, workers)
-        shifts = fit_shifts(sample, "axis_offset" in found.errors or bool(table.segment), workers) * factor * found.bin
-        moved = coarse.seen_by(shifted(table.geometry, *shifts.T / found.bin))
-        if gain(model.residual.misfit, Reprojection.of(moved.sample, workers).residual.misfit) < _EARNED:
-            return table.noting("shifts of the views were fitted, but explain too little, and are not applied")
-    if scan.shifts is not None and "axis_offset" in found.errors and Reprojection.suits(table.geometry):
-        # The axis was found from views that were still shifted.
-        moved = fitting.evidence(found, table).coarse.seen_by(shifted(table.geometry, *shifts.T / found.bin))
-        fit = fit_alignment(moved.sample, moved.factor * found.bin, ["axis_offset"], workers)
-        shifts = shifts + np.array([fit.changes["axis_offset"].value, 0])
+        shifts, table = _stated(shifts, table, found, fitting)
+    # The strips of a multiscan were taken at different times, so its views have no one shift.
+    elif not found.stitching and fitting.scan.file.geometry.refine and Reprojection.suits(table.geometry):
+        shifts, table = _fitted(table, found, fitting)
+    if shifts is None:
+        return table
     return replace(table, geometry=shifted(table.geometry, *shifts.T / found.bin), shifts=shifts)
 
 
-def _signed(shifts: np.ndarray, table: Table, found: Description, fitting: Fitting) -> tuple[np.ndarray, Table]:
+def _fitted(table: Table, found: Description, fitting: Fitting) -> tuple[np.ndarray | None, Table]:
+    """Return the shifts that the views show, if they earn their place."""
+    evidence, workers = fitting.evidence(found, table), fitting.workers
+    coarse, model, with_offset = evidence.coarse, evidence.model, "axis_offset" in found.errors or bool(table.segment)
+
+    def earned(geometry: Geometry) -> bool:
+        moved = Reprojection.of(coarse.sample._replace(geometry=geometry), workers)
+        return gain(model.residual.misfit, moved.residual.misfit) >= _EARNED
+
+    figure, pixels = motion_of(model.residual, coarse.factor * found.bin)
+    if figure < _SUSPECT or pixels < _LEAST_SHIFT:
+        return None, table
+    # A short trial on the sample spares most sound scans the reading of all their views.
+    trial = fit_shifts(coarse.sample, with_offset, Workers(workers.threads), rounds=3)
+    # Shifts would hide some of a wrong sense or step, and mend none of it.
+    if not earned(shifted(coarse.sample.geometry, *trial.T)) or any(
+        f(model, coarse).advice for f in (check_sense, check_step)
+    ):
+        return None, table
+    count, rows, columns = table.geometry.shape
+    crowded = (count * rows * columns / _MOST_PIXELS) ** (0.5 if rows > 1 else 1)
+    factor = math.ceil(max(crowded, columns / min(count, _MOST_COLUMNS * (1 if rows > 1 else 4))))
+    shifts = factor * fit_shifts(sample_views(evidence.rays, np.arange(count), factor, workers), with_offset, workers)
+    if earned(coarse.seen_by(shifted(table.geometry, *shifts.T)).sample.geometry):
+        return shifts * found.bin, table
+    return None, table.noting("shifts of the views were fitted, but explain too little, and are not applied")
+
+
+def _stated(shifts: np.ndarray, table: Table, found: Description, fitting: Fitting) -> tuple[np.ndarray, Table]:
     """Return a file's shifts with the signs that the views ask for. Some programs give the shift that undoes it."""
     if not Reprojection.suits(table.geometry):
         return shifts, table
@@ -74,4 +79,9 @@ def _signed(shifts: np.ndarray, table: Table, found: Description, fitting: Fitti
     if -1 in signs:
         names = " and ".join(name for name, sign in zip(("across", "down"), signs, strict=True) if sign < 0)
         table = table.noting(f"the views fit better with the sign of view_shifts changed {names}, so it was")
-    return shifts * signs, table
+    shifts = shifts * signs
+    if "axis_offset" in found.errors:  # The axis was found from views that were still shifted.
+        moved = coarse.seen_by(shifted(table.geometry, *shifts.T / found.bin))
+        fit = fit_alignment(moved.sample, moved.factor * found.bin, ["axis_offset"], fitting.workers)
+        shifts[:, 0] += fit.changes["axis_offset"].value
+    return shifts, table
