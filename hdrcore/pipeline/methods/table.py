@@ -1,6 +1,7 @@
 """From the rays of one part to its result."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,6 +29,7 @@ from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.iteration import memory_needed
 from hdrcore.report.slices import preview
+from hdrcore.streaming.checkpoint import fingerprint
 
 MOST_SIDE, MOST_VOXELS = 65_536, 1 << 42
 
@@ -68,6 +70,7 @@ def run_table(
     grid, surface, unseen = chosen_grid(settings, grid), None, None
     check_fits(rays.geometry, grid, settings, resources)
     record_table(found, table, record)
+    resources = replace(resources, digest=fingerprint([], resources.digest, record.fits))
     record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
     record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "memory": resources.memory}
     record.settings |= {"format": settings.format, "vector_path": available_paths()[0]}
