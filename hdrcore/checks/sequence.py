@@ -7,7 +7,7 @@ from hdrcore.checks.verdict import Check
 from hdrcore.preprocess.levels import MAD
 
 _ODD, _USUAL = 0.65, 0.35  # How far from 1 a step's progress lies: a lost view makes it 2, and a repeat 0.
-_SIGNIFICANT = 5  # deviations of the steps around it
+_SIGNIFICANT = 5  # deviations, of the steps around it and of its own fit
 _SPOILT = 5  # times the usual change, into a view and back out of it
 _AROUND = 21  # steps
 _WIDEST = 6.5  # degrees; over a wider step, a view does not change in proportion
@@ -27,12 +27,16 @@ def check_sequence(thumbnails: np.ndarray, angles: np.ndarray, shifted: bool) ->
         return Check("sequence", round(float(np.sqrt(back.max())), 3), "doubtful", advice)
     # How far each step goes the way of the steps around it. Those next to it share its noise, and are left out.
     way = ndimage.convolve1d(changes, np.array([1, 1, 0, 0, 0, 1, 1]) / 4, axis=0, mode="nearest")
-    along = np.sum(changes * way, axis=1) / (np.sum(way**2, axis=1) + least**2)
+    length = np.sum(way**2, axis=1) + least**2
+    along = np.sum(changes * way, axis=1) / length
     usual = _around(along)
     excess = along / np.maximum(usual, 0.1) - 1
     beside = np.maximum(np.abs(np.roll(excess, 1)), np.abs(np.roll(excess, -1)))
     even = ndimage.minimum_filter1d(np.abs(steps - step) < 0.2 * step, 7, mode="constant")
     scatter = MAD * np.maximum(_around(np.abs(excess)), np.median(np.abs(excess)))
+    # A lost view moves the whole image on. A thin wall that falls between pixels leaves the step's own fit poor.
+    error = np.linalg.norm((changes - along[:, None] * way) * way, axis=1) / length
+    scatter = np.maximum(scatter, error / np.maximum(usual, 0.1))
     odd = even & (usual > 0.3) & (np.abs(excess) > np.maximum(_ODD, _SIGNIFICANT * scatter))
     odd &= beside < _USUAL * np.abs(excess)
     view = int(np.argmax(np.abs(excess) * odd))
