@@ -19,6 +19,7 @@ from hdrcore.preprocess.sample import sample_views
 from hdrcore.report.residuals import residual_figure
 from hdrcore.threads import Workers
 
+_SLIGHT = 0.08
 _UNEXPLAINED = (
     "the volume does not explain the views; check the angles and their order, rotate_images, the distances and "
     "`values`, and see residual.png. If the method iterates, run more iterations"
@@ -59,7 +60,9 @@ def check_volume(
         residual = Residual.of_volume(volume, grid, sample, workers)
     else:
         assert model
-        residual, geometry = model.residual.less(model.unexplained(model.values**2)), model.geometry
+        residual, geometry = model.residual, model.geometry
+        if residual.misfit > _SLIGHT:  # Hardening's share of it matters only if it is large.
+            residual = residual.less(model.unexplained(model.values**2))
     checks = [shapes.check_size(residual, shapes.noise_of(residual, sample), _UNEXPLAINED)]
     checks += shapes.check_shapes(residual, coarse)
     if found.stacked:
