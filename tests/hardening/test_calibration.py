@@ -94,6 +94,7 @@ def test_a_pose_3_mm_and_5_degrees_off_is_recovered():
     assert error < 0.2
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("unit", "size"), [("inch", 25.4), ("m", 1000), ("um", 1e-3)])
 def test_a_model_in_the_wrong_unit_is_noticed(tmp_path, unit, size):
     path = stack(tmp_path, ROD, "cad = 'odd.stl'")

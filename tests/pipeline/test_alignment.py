@@ -138,6 +138,7 @@ def test_drift_and_jitter_are_fitted_or_named(tmp_path):
     assert (tmp_path / "out" / "drift.png").exists()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("signs", [(1, 1), (-1, 1)])
 def test_shifts_from_a_file_take_the_signs_that_fit(tmp_path, signs):
     shifts, exposures = drifting()
@@ -197,6 +198,7 @@ def test_a_missing_or_doubled_view_is_named(tmp_path, views, advice, memory):
     assert advice in {check["name"]: check["advice"] for check in report["checks"]}["sequence"]
 
 
+@pytest.mark.study
 @pytest.mark.real_data
 def test_the_tooth_is_sharpest_at_the_axis_that_is_found(data, tmp_path):
     import h5py

@@ -114,7 +114,7 @@ def test_a_calibration_makes_another_scans_distances_true(tmp_path):
     assert np.abs(errors).max() < 0.05
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_scanners(tmp_path, seed):
     random = np.random.default_rng(seed)

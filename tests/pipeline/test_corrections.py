@@ -51,6 +51,7 @@ def test_dead_and_hot_pixels_and_a_dead_column(tmp_path):
     assert on < 0.02 * off
 
 
+@pytest.mark.study
 def test_flux_drift_is_followed_in_air_and_through_a_stack(tmp_path):
     def stack(first, second):
         bright = np.minimum(np.rint(noisy(2 * TRUTH) * second[:, None, None] / 5), 4095).astype(np.uint16)

@@ -24,6 +24,7 @@ def client():
         yield client
 
 
+@pytest.mark.study
 def test_mounts_are_tasks_for_any_method(client, tmp_path):
     geometry = cone(TURN[::4], (8, 220))
     mounts = "".join(
@@ -61,6 +62,7 @@ def test_a_worker_killed_midway_costs_only_its_slab(client, scan, tmp_path):
     np.testing.assert_allclose(result.volume, hdrcore.reconstruct(scan, **grid).volume, atol=2e-6)
 
 
+@pytest.mark.study
 def test_a_local_cluster(scan, tmp_path):
     assert run("reconstruct", scan, "--out", tmp_path / "out", "--scheduler", "local") == 0
     np.testing.assert_allclose(

@@ -62,6 +62,7 @@ def test_slabs_equal_the_whole(scan, whole, tmp_path, memory):
     ]
 
 
+@pytest.mark.study
 def test_more_slabs_read_no_more_images(scan, tmp_path, monkeypatch):
     reads, original = [], ImageFile.read
     monkeypatch.setattr(ImageFile, "read", lambda self, index: reads.append(index) or original(self, index))
@@ -79,6 +80,7 @@ def test_an_interrupted_run_does_only_what_is_missing(scan, whole, tmp_path):
     np.testing.assert_allclose(result.volume, whole.volume, atol=2e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("change", ["setting", "input"])
 def test_a_changed_run_starts_anew(scan, tmp_path, change):
     interrupted(scan, tmp_path)
@@ -89,6 +91,7 @@ def test_a_changed_run_starts_anew(scan, tmp_path, change):
     assert any("have changed" in warning for warning in report["warnings"])
 
 
+@pytest.mark.study
 def test_a_full_disk_is_named_and_can_be_resumed(scan, whole, tmp_path, monkeypatch):
     def fsync(handle):
         if Checkpoint(tmp_path / ".unfinished").done("slab"):
@@ -103,6 +106,7 @@ def test_a_full_disk_is_named_and_can_be_resumed(scan, whole, tmp_path, monkeypa
     np.testing.assert_allclose(result.volume, whole.volume, atol=2e-6)
 
 
+@pytest.mark.study
 def test_a_killed_run_held_the_folder_and_is_resumed(scan, whole, tmp_path):
     code = f"""
 import time, hdrcore
