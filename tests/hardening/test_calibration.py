@@ -120,7 +120,7 @@ def test_a_calibration_that_does_not_suit_is_refused(tmp_path):
         hdrcore.reconstruct(stack(tmp_path, ROD, ""), calibration=path)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.real_data
 def test_a_calibration_from_the_solid_disc_flattens_the_others(data, tmp_path):
     assert run("calibrate", data / "discs" / "solid_disc", "--out", tmp_path) == 0

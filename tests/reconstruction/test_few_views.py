@@ -81,7 +81,7 @@ def test_hull_recovers_a_dent_and_a_bulge(tmp_path, rows):
         assert (np.sum(area_vectors(surface.vertices, surface.faces) * points[surface.faces[:, 0]], axis=1) > 0).all()
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["[part]\ncad = 'cad.stl'", ""])
 def test_holes_open_and_close_with_hardening_unknown(tmp_path, part):
     block, geometry = Box((0, 0, 0), (34, 26, 20), 1.0, (0, 0, 15)), cone(TURN[::3], (1, 96))
