@@ -2,9 +2,16 @@
 
 import numpy as np
 
-SCINTILLATOR, THICKNESS = "CsI", 0.6  # mm; usual in flat panels
+from hdrcore.physics.materials import attenuation
+
+_SCINTILLATOR, _THICKNESS = "CsI", 0.6  # mm; usual in flat panels
 
 
 def response(kev: np.ndarray, depth: np.ndarray) -> np.ndarray:
     """Return the signal of one photon at each energy, in an energy-integrating detector of that optical `depth`."""
     return kev * -np.expm1(-depth)
+
+
+def usual_response(kev: np.ndarray) -> np.ndarray:
+    """Return the signal of one photon at each energy, in a usual flat panel."""
+    return response(kev, _THICKNESS * attenuation(_SCINTILLATOR, kev))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdrcore.geometry.checks import lengths
-from hdrcore.physics.detector import SCINTILLATOR, THICKNESS, response
+from hdrcore.physics.detector import usual_response
 from hdrcore.physics.materials import attenuation
 
 _K_EDGE, _K_LINES = 69.5, {59.0: 0.78, 67.5: 0.22}  # keV, of tungsten, with each line's share
@@ -38,7 +38,7 @@ class Tube:
 
     def signal(self, kev: np.ndarray) -> np.ndarray:
         """Return what each energy adds to the signal of an energy-integrating detector."""
-        return self.photons(kev) * response(kev, THICKNESS * attenuation(SCINTILLATOR, kev))
+        return self.photons(kev) * usual_response(kev)
 
 
 def bremsstrahlung(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
@@ -47,9 +47,9 @@ def bremsstrahlung(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
 
 
 def k_lines(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
-    """Return tungsten's K lines in the units of `bremsstrahlung`, at evenly spaced energies."""
+    """Return tungsten's K lines in the units of `bremsstrahlung`, at rising energies."""
     shares = sum(share * (np.arange(len(kev)) == np.abs(kev - at).argmin()) for at, share in _K_LINES.items())
-    return shares * 0.2 * _K_EDGE * np.maximum(kv / _K_EDGE - 1, 0) ** 1.65 / (kev[1] - kev[0])
+    return shares * 0.2 * _K_EDGE * np.maximum(kv / _K_EDGE - 1, 0) ** 1.65 / np.gradient(kev)
 
 
 def energies(kv: float, count: int = 48) -> np.ndarray:

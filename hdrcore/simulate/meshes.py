@@ -27,6 +27,12 @@ class MeshPhantom(Phantom):
     def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:
         return self._values(kev)[0] * voxelise(self.mesh, grid, Workers(), oversample)
 
+    def _shares(self, grid: Grid) -> np.ndarray:
+        return np.clip(voxelise(self.mesh, grid, Workers()), 0, 1)[None]
+
+    def _bounds(self) -> np.ndarray:
+        return np.array([self.mesh.vertices.min(axis=0), self.mesh.vertices.max(axis=0)])
+
 
 def solid_mesh(solid: Solid) -> Mesh:
     """Return an analytic solid as a mesh; a hole as a cavity."""

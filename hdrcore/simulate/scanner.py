@@ -11,7 +11,9 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry
 from hdrcore.jit.spectrum import transmit
 from hdrcore.physics.materials import attenuation
+from hdrcore.physics.scatter import ScatterField
 from hdrcore.physics.spectra import Tube, energies
+from hdrcore.simulate.scatter import part_scatter
 from hdrcore.simulate.solids import Phantom
 from hdrcore.threads import Workers
 
@@ -93,7 +95,11 @@ class Detector:
 
 
 class Scanner:
-    """Scans a phantom at one or more tube settings. Every image depends only on `seed` and its view."""
+    """Scans a phantom at one or more tube settings. Every image depends only on `seed` and its view.
+
+    With `photons`, so many are followed through the phantom in all, and what it scatters reaches the detector too.
+    A few million are enough.
+    """
 
     def __init__(
         self,
@@ -102,6 +108,8 @@ class Scanner:
         tubes: Sequence[Tube],
         detector: Detector | None = None,
         seed: int = 0,
+        *,
+        photons: int = 0,
     ) -> None:
         if not tubes:
             raise InputError("a scanner needs at least one tube setting")
@@ -120,10 +128,18 @@ class Scanner:
         self._gain *= _alive(self.detector, geometry.detector, random)
         self._flickering = random.permutation(geometry.detector[1])[: self.detector.flickering_columns]
         self._field = np.where(_lit(self.detector, geometry.detector), np.float32(1), np.float32(_LEAK))
+        if not isinstance(photons, Integral) or photons < 0:
+            raise InputError(f"photons must be a whole number from 0 up, not {photons}")
+        self._scatter: ScatterField | None = None
+        if photons:
+            self._scatter = part_scatter(phantom, geometry, kev, signal, photons, seed)
 
     def counts(self, view: int) -> np.ndarray:
         """Return the raw uint16 images of one view, `[tube, row, column]`."""
         expected = self._expected(self.phantom.path_lengths(self.geometry, view))
+        if self._scatter:
+            shares = self._scatter.at(self.geometry[view].angles[0], self.geometry.detector)
+            expected += np.tile(np.maximum(shares, 0), (2, 1, 1)) * self._spectra.sum(axis=1)[:, None, None]
         if self.detector.scatter:
             expected += self.detector.scatter * expected.mean(axis=(1, 2), keepdims=True)
         return self._read_out(expected, view + 2, 1, view)

@@ -106,7 +106,23 @@ class Phantom:
 
     def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:
         """Return the attenuation on a grid, averaged over `oversample` points along each edge of a voxel."""
-        values, (z, y, x) = self._values(kev), grid.coordinates()
+        return self._averaged(self._values(kev), grid, oversample)
+
+    def _shares(self, grid: Grid) -> np.ndarray:
+        """Return `[material, z, y, x]`: how much of each voxel each of `materials` fills."""
+        picks = np.eye(len(self.materials) + 1, dtype=np.float32)[:-1]
+        return np.array([self._averaged(pick, grid, 2) for pick in picks])
+
+    def _bounds(self) -> np.ndarray:
+        """Return the lowest and the highest (x, y, z) of a box that holds the phantom."""
+        filled = self._frames[self._owners >= 0]
+        axes = np.linalg.inv(filled[:, :, :3])
+        centres, reach = -(axes @ filled[:, :, 3:])[..., 0], np.abs(axes).sum(axis=2)
+        return np.array([(centres - reach).min(axis=0), (centres + reach).max(axis=0)])
+
+    def _averaged(self, values: np.ndarray, grid: Grid, oversample: int) -> np.ndarray:
+        """Return each voxel's mean of `values`, which has one for each material and then one for the holes."""
+        z, y, x = grid.coordinates()
         shifts = ((np.arange(oversample) + 0.5) / oversample - 0.5) * grid.voxel
         volume = np.zeros(grid.shape, np.float32)
         for dx, dy, dz in np.stack(np.meshgrid(shifts, shifts, shifts), axis=-1).reshape(-1, 3):

@@ -1,0 +1,78 @@
+"""Scatter on the detector, which is smooth: it is held on coarse cells and few views."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, ndimage
+
+from hdrcore.geometry import Geometry
+from hdrcore.physics.transport import Transport
+from hdrcore.threads import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterField:
+    """`values[exposure, view, row, column]`, as shares of the open beam. The cells tile the whole detector."""
+
+    values: np.ndarray
+    angles: np.ndarray
+
+    def at(self, angle: float, shape: tuple[int, int]) -> np.ndarray:
+        """Return `[exposure, row, column]` at any angle, on a detector of so many pixels."""
+        ahead = (self.angles - angle) % 360
+        after, before = ahead.argmin(), ahead.argmax()
+        share = np.float32(ahead[after] / (ahead[after] + 360 - ahead[before]))
+        return resized(share * self.values[:, before] + (1 - share) * self.values[:, after], shape)
+
+
+def resized(images: np.ndarray, shape: tuple[int, ...], covered: tuple[float, float] = (1.0, 1.0)) -> np.ndarray:
+    """Return `[..., row, column]` images on other pixels. They have `covered` those shares of the new ones' extent."""
+    down, across = (_resampling(*sizes) for sizes in zip(images.shape[-2:], shape, covered, strict=True))
+    return down @ images.astype(np.float32) @ across.T
+
+
+@lru_cache(16)
+def _resampling(old: int, new: int, covered: float) -> np.ndarray:
+    """Return the matrix that interpolates linearly, and goes on straight at the ends; or averages, if `new` is less."""
+    if old == 1:
+        return np.ones((new, 1), np.float32)
+    points = math.ceil(2 * old / new) if old > new else 1
+    at = (np.arange(new * points) + 0.5) / (new * points) * old / covered - 0.5
+    left, matrix = np.clip(np.floor(at).astype(int), 0, old - 2), np.zeros((new, old), np.float32)
+    for column, weight in ((left, left + 1 - at), (left + 1, at - left)):
+        np.add.at(matrix, (np.arange(len(at)) // points, column), weight / points)
+    return matrix
+
+
+def scatter_field(
+    transport: Transport, geometry: Geometry, cells: int, photons: int, seed: int, workers: Workers
+) -> ScatterField:
+    """Return the scatter of views that follow each other round the part, from `photons` in all.
+
+    The detector's longer side has `cells`. Photon noise is filtered out as far as two half runs disagree.
+    """
+    sides = np.linalg.norm([geometry.row_step[0], geometry.column_step[0]], axis=1) * geometry.detector
+    rows, columns = np.minimum(np.ceil(cells * sides / sides.max() - 1e-6), geometry.detector).astype(int).tolist()
+    each = math.ceil(photons / 2 / len(geometry))
+
+    def run(view: int) -> list[np.ndarray]:
+        return [transport(geometry[view], (rows, columns), each, [seed, view, half]).aimed for half in (0, 1)]
+
+    halves = np.array(workers.map(run, range(len(geometry)))).transpose(1, 2, 0, 3, 4)
+    return ScatterField(np.maximum(_denoised(*halves), 0).astype(np.float32), geometry.angles)
+
+
+def _denoised(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the mean of two runs after Wiener's filter, in polynomials on the detector and cosines in the angle."""
+    down, across = (
+        np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, n), n - 1))[0] for n in one.shape[2:]
+    )
+    mean, noise = (fft.dct(down.T @ x @ across, axis=1, norm="ortho") for x in ((one + other) / 2, (one - other) / 2))
+    floor = ndimage.uniform_filter(np.mean(noise**2, axis=1, keepdims=True), (1, 1, 3, 3)) + 1e-60
+    # A term counts if it stands out by itself, or its neighbours do together.
+    alone = np.maximum(1 - 16 * floor / (mean**2 + 1e-60), 0)
+    together = ndimage.uniform_filter(np.minimum(mean**2, 16 * floor), (1, 3, 3, 3))
+    gain = np.maximum(1 - (1 - alone) ** 4, 1 - 2 * floor / (together + 1e-60))
+    return down @ fft.idct(gain * mean, axis=1, norm="ortho") @ across.T
