@@ -13,6 +13,8 @@ from hdrcore.jit.compile import inline, kernel
 PHOTO, COMPTON, RAYLEIGH = 0, 1, 2
 EMITTED, ABSORBED, ESCAPED = 0, 1, 2
 ELECTRON_KEV = 510.999
+_SPLITS = 16  # the most directions that a collision is followed in, where little lies between it and the detector
+_STEPS = np.sqrt(np.array([2.0, 3, 5, 7, 11, 13, 17])) % 1  # of a lattice, which spreads first collisions evenly
 _LIGHT = 0.1  # the weight under which a photon plays roulette
 
 Vector = tuple[float, float, float]
@@ -43,7 +45,8 @@ def _towards(start: Vector, end: Vector) -> tuple[Vector, float]:
 
 @inline
 def _turned(way: Vector, cosine: float, turn: float) -> Vector:
-    """Return a unit vector at an angle to another."""
+    """Return a unit vector at an angle to another, and so many whole turns about it."""
+    turn *= 2 * math.pi
     sign = math.copysign(1.0, way[2])
     a = -1 / (sign + way[2])
     b = way[0] * way[1] * a
@@ -112,11 +115,12 @@ def _after_compton(kev: float, cosine: float) -> float:
 
 
 @inline
-def _drawn_cosine(cumulative: np.ndarray, random: np.random.Generator) -> float:
+def _cosine(cumulative: np.ndarray, chance: float) -> float:
+    """Return the cosine of the angle within which that share of the photons is scattered."""
     bins = len(cumulative)
-    cell = min(int(np.searchsorted(cumulative, random.random())), bins - 1)
-    low, high = (cell / bins) ** 4, ((cell + 1) / bins) ** 4
-    return 1 - 2 * (low + (high - low) * random.random())
+    cell = min(int(np.searchsorted(cumulative, chance)), bins - 1)
+    before, low, high = cumulative[cell - 1] if cell else 0.0, (cell / bins) ** 4, ((cell + 1) / bins) ** 4
+    return 1 - 2 * (low + (high - low) * min((chance - before) / (cumulative[cell] - before + 1e-300), 1.0))
 
 
 @inline
@@ -168,8 +172,11 @@ def transport(
         down[2] * across[0] - down[0] * across[2],
         down[0] * across[1] - down[1] * across[0],
     )
+    even = random.random(len(_STEPS))
     for first in starts:
-        point = _along(_along(corner, random.random(), down), random.random(), across)
+        for n in range(len(even)):
+            even[n] += _STEPS[n] - (even[n] + _STEPS[n] >= 1)
+        point = _along(_along(corner, even[0], down), even[1], across)
         if parallel:
             way, flux = _along((0.0, 0.0, 0.0), -1.0, source), 1.0
             at = _along(point, 1e6, source)
@@ -179,7 +186,8 @@ def transport(
         kev, node, weight, order = nodes[first], first, 1.0, 0
         energy[EMITTED] += kev
         while True:
-            distance, _, i, j, k = _march(shares, at, way, total, node, -math.log(1 - random.random()))
+            depth = -math.log(1 + 1e-12 - (random.random() if order else even[2]))
+            distance, _, i, j, k = _march(shares, at, way, total, node, depth)
             if distance < 0:
                 energy[ESCAPED] += weight * kev
                 v, u = _landing(at, way, view, area)
@@ -198,25 +206,30 @@ def transport(
             compton, rayleigh = parts[COMPTON, node, m] / total[node, m], parts[RAYLEIGH, node, m] / total[node, m]
 
             # Compton's effect spreads widely, so a point of the detector is drawn. Rayleigh's is narrow: an angle is.
-            v, u = random.random(), random.random()
+            v, u = (random.random(), random.random()) if order > 1 else (even[3], even[4])
             out, distance = _towards(at, _along(_along(corner, v, down), u, across))
             cosine, solid_angle = _dot(way, out), abs(_dot(out, area)) / distance**2
             cell = min(int(math.sqrt(math.sqrt(max(1 - cosine, 0.0) / 2)) * bins), bins - 1)
             lower = _node(_after_compton(kev, cosine), nodes)
-            passed = math.exp(-_march(shares, at, out, total, lower, math.inf)[1]) * signal[lower]
-            chance = compton * density[COMPTON, node, m, cell] * solid_angle
-            aimed[first, int(v * rows), int(u * columns)] += flux * weight * chance * passed
-            out = _turned(way, _drawn_cosine(cumulative[RAYLEIGH, node, m], random), 2 * math.pi * random.random())
-            v, u = _landing(at, out, view, area)
-            if 0 <= v < 1 and 0 <= u < 1:
-                passed = math.exp(-_march(shares, at, out, total, node, math.inf)[1]) * signal[node]
-                aimed[first, int(v * rows), int(u * columns)] += flux * weight * rayleigh * passed
+            passed = math.exp(-_march(shares, at, out, total, lower, math.inf)[1])
+            chance = compton * density[COMPTON, node, m, cell] * solid_angle * passed
+            aimed[first, min(int(v * rows), rows - 1), min(int(u * columns), columns - 1)] += (
+                flux * weight * chance * signal[lower]
+            )
+            splits = 1 + int(_SPLITS * math.sqrt(weight * passed) * min(8 * rayleigh, 1.0) * max(cosine, 0.0) ** 2)
+            drawn, turn = (random.random(), random.random()) if order > 1 else (even[5], even[6])
+            for n in range(splits):
+                out = _turned(way, _cosine(cumulative[RAYLEIGH, node, m], (n + drawn) / splits), turn + 0.382 * n)
+                v, u = _landing(at, out, view, area)
+                if 0 <= v < 1 and 0 <= u < 1:
+                    chance = rayleigh / splits * math.exp(-_march(shares, at, out, total, node, math.inf)[1])
+                    aimed[first, int(v * rows), int(u * columns)] += flux * weight * chance * signal[node]
 
             energy[ABSORBED] += weight * kev * parts[PHOTO, node, m] / total[node, m]
             weight *= compton + rayleigh
             effect = COMPTON if random.random() * (compton + rayleigh) < compton else RAYLEIGH
-            cosine = _drawn_cosine(cumulative[effect, node, m], random)
-            way = _turned(way, cosine, 2 * math.pi * random.random())
+            cosine = _cosine(cumulative[effect, node, m], random.random())
+            way = _turned(way, cosine, random.random())
             if effect == COMPTON:
                 energy[ABSORBED] += weight * (kev - _after_compton(kev, cosine))
                 kev = _after_compton(kev, cosine)

@@ -12,7 +12,7 @@ from hdrcore.projection.siddon import project
 _AIR = (0.05, 0.3)  # Of the part's largest line integral: the error that air's level puts into the volume.
 _FLAT = 0.004  # Of that too: the most that air changes from one small pixel to the next.
 _CUT_OFF = (0.3, np.inf)  # Of a shadow's usual depth, at the detector's edge: a round part 5% too wide.
-_STARVED = (0.01, 0.15)  # of the rays through the part
+_STARVED, _FILLED = (0.01, 0.15), (0.05, 0.5)  # of the rays through the part
 
 
 def check_air(sample: Sample, estimated: bool) -> Check:
@@ -67,9 +67,15 @@ def check_arc(geometry: Geometry, analytic: bool) -> Check:
     return Check("arc", round(arc, 2), verdict, f"the views cover only {arc:.0f} degrees, {advice}")
 
 
-def check_starved(sample: Sample, share: float, bounded: bool) -> Check:
-    """Judge the `share` of all pixels that is starved. A `bounded` method takes them for the lower bounds they are."""
+def check_starved(sample: Sample, share: float, bounded: bool, filled: bool) -> Check:
+    """Judge the `share` of all pixels that is starved. A `bounded` method takes them for the lower bounds they are.
+
+    Behind inserts they may have been `filled` from a model.
+    """
     share /= max(float(np.mean(sample.values > 0.05 * sample.values.max())), share, 1e-9)
+    if filled:
+        advice = f"inserts starve {share:.0%} of the rays through the part, so flaws next to them may not show"
+        return judged("starved", share, _FILLED, advice)
     advice = (
         f"{100 * share:.2g}% of the rays through the part are starved, so thick sections read low and have streaks; "
         "add a stronger exposure, or use bayes"

@@ -170,11 +170,16 @@ class Reprojection:
         return self._left_by_fdk(blurred(self._left_by_fdk(images), 0.6))
 
     def _left_by_fdk(self, images: np.ndarray) -> np.ndarray:
-        (up, down), (left, right), fdk, projector = self._stage
+        projector = self._stage[3]
+        return images - projector.forward(projector.pack(self.volume(images)))
+
+    def volume(self, images: np.ndarray) -> np.ndarray:
+        """Return the FDK of any views."""
+        (up, down), (left, right), fdk, _ = self._stage
         padded = np.pad(images, [(0, 0), (up, down), (left, right)], "edge")
         padded[..., :left] *= smooth_step(np.arange(left) / max(left, 1))
         padded[..., padded.shape[2] - right :] *= smooth_step(np.arange(right)[::-1] / max(right, 1))
-        return images - projector.forward(projector.pack(fdk.reconstruct(padded)))
+        return fdk.reconstruct(padded)
 
     @cached_property
     def _stage(self) -> tuple[tuple[int, int], tuple[int, int], RoughFdk, Projector]:

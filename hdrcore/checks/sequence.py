@@ -35,7 +35,9 @@ def check_sequence(thumbnails: np.ndarray, angles: np.ndarray, shifted: bool) ->
     even = ndimage.minimum_filter1d(np.abs(steps - step) < 0.2 * step, 7, mode="constant")
     scatter = MAD * np.maximum(_around(np.abs(excess)), np.median(np.abs(excess)))
     # A lost view moves the whole image on. A thin wall that falls between pixels leaves the step's own fit poor.
-    error = np.linalg.norm((changes - along[:, None] * way) * way, axis=1) / length
+    # The bands of rows may be alike, as in a fan or a prism, and then err together.
+    misfits = ((changes - along[:, None] * way) * way).reshape(len(way), *thumbnails.shape[1:])
+    error = np.maximum(np.linalg.norm(misfits, axis=(1, 2)), np.linalg.norm(misfits.sum(axis=1), axis=1)) / length
     scatter = np.maximum(scatter, error / np.maximum(usual, 0.1))
     odd = even & (usual > 0.3) & (np.abs(excess) > np.maximum(_ODD, _SIGNIFICANT * scatter))
     odd &= beside < _USUAL * np.abs(excess)

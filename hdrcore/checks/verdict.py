@@ -7,7 +7,7 @@ VERDICTS = ("good", "doubtful", "bad")
 
 
 class Check(NamedTuple):
-    """What was looked at, the figure found, its verdict; and, unless that is good, the likely cause and the remedy."""
+    """What was looked at, the figure found, its verdict; and any likely cause of a fault, with the remedy."""
 
     name: str
     figure: float | None

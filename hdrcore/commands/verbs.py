@@ -199,7 +199,7 @@ def simulate(
     """Simulate a scan, and write it as a scanner would, with its scan file.
 
     Args:
-        case: casting, mounted, multiscan, blade, head; or an STL, OBJ or PLY file.
+        case: casting, mounted, multiscan, blade, head, inserts; or an STL, OBJ or PLY file.
         out: The folder for the scan.
         kv: Tube voltages, such as 60,80,100.
         views: The number of views.
@@ -228,7 +228,7 @@ def demo(
     """Simulate a difficult scan, reconstruct it from its files, and draw the result beside the alternatives.
 
     Args:
-        case: casting, mounted, multiscan, blade or head.
+        case: casting, mounted, multiscan, blade, head or inserts.
         out: The folder for the scan and the results.
         views: The number of views.
         size: The detector's columns.

@@ -13,7 +13,7 @@ from hdrcore.io.meshes import SUFFIXES
 from hdrcore.io.output import REPORT, staged
 from hdrcore.threads import Workers
 
-CASES = ("casting", "mounted", "multiscan", "blade", "head")
+CASES = ("casting", "mounted", "multiscan", "blade", "head", "inserts")
 
 
 def simulate(name: str, out: Path, options: Options, overwrite: bool, workers: Workers) -> Path:

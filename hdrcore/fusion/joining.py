@@ -50,8 +50,8 @@ class Fused(Stream):
         return used / np.maximum(used.sum(axis=0), 1e-30)
 
     def _join(self, view: int, used: np.ndarray) -> Frame:
-        raws, scales = [levels.exposure.images[view] for levels in self.stack.levels], self.scales.copy()
-        scales[:, 0] += self._drifts(raws)[self._read]
+        (raws, drifts), scales = self._readout(view), self.scales.copy()
+        scales[:, 0] += drifts[self._read]
         frame = Frame(np.empty(self.shape[1:], np.float32), np.empty(self.shape[1:], np.float32))
         (values, weights), blend = frame, self.stack.method == "curve"
         counts, maps = stacked([raws[k] for k in self._read]), (self.tables, self.biases, scales)
@@ -62,6 +62,13 @@ class Fused(Stream):
         if np.isnan(values.min()):
             bridge(frame.values)
         return frame
+
+    def _readout(self, view: int) -> tuple[list[np.ndarray], np.ndarray]:
+        last = vars(self.stack.shared) if self.stack.shared else {}
+        if last.get("view") != view:
+            raws = [levels.exposure.images[view] for levels in self.stack.levels]
+            last |= {"view": view, "readout": (raws, self._drifts(raws))}
+        return last["readout"]
 
     def _drifts(self, raws: Sequence[np.ndarray]) -> np.ndarray:
         """Return what the drift of the flux adds to each exposure's line integrals in one view."""

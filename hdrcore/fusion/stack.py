@@ -1,5 +1,6 @@
 """A stack of exposures of the same views: their levels, and the chain of links between them."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -32,8 +33,12 @@ class Stack:
         By an exposure's name: the largest shift in rows and columns that was undone, and the degrees of a turn.
     dropped
         The names of exposures that were left out.
+    unbiased
+        Whether a later model explains how the exposures differ, so that their weights hold noise alone.
     only
         The one exposure to read, if not all.
+    shared
+        Where stacks that differ in nothing but `only` keep each thread's last view, so that it is read once.
     """
 
     levels: tuple[Levels, ...]
@@ -44,7 +49,9 @@ class Stack:
     shifts: Mapping[str, list[float]] = field(default_factory=dict)
     turns: Mapping[str, float] = field(default_factory=dict)
     dropped: tuple[str, ...] = ()
+    unbiased: bool = False
     only: int | None = None
+    shared: threading.local | None = None
 
     @property
     def members(self) -> tuple[Levels | Given, ...]:
@@ -85,7 +92,7 @@ class Stack:
 
     def bias(self, k: int, at: np.ndarray) -> np.ndarray:
         """Return the variance to add to an exposure's line integrals, for how it strays from those nearer the top."""
-        if k == self.top:
+        if k == self.top or self.unbiased:
             return np.zeros_like(at)
         better, link = (k + 1, self.links[k]) if k < self.top else (k - 1, self.links[k - 1])
         curve = link.curve if k < self.top else link.curve.inverse()

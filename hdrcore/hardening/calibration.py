@@ -12,6 +12,7 @@ from hdrcore.errors import InputError
 from hdrcore.frames import Frame, Stream, mapped
 from hdrcore.fusion.curve import Curve
 from hdrcore.fusion.stack import Stack
+from hdrcore.hardening.beam import Beam
 from hdrcore.hardening.response import Response
 from hdrcore.io.text import read_text
 
@@ -25,11 +26,13 @@ class Calibration:
     """A response for each exposure, from the dimmest up; or a single one for whatever they were fused into.
 
     Calibrated line integrals are `attenuation` times the thickness, so the material reconstructs to that value.
+    A `beam` describes inserts and scatter too, which no curve can.
     """
 
     responses: tuple[Response, ...]
     attenuation: float
     source: str
+    beam: Beam | None = None
 
     def linearise(self, stacks: Sequence[Stack]) -> tuple[Stack, ...]:
         """Return the stacks of one scan, which have air at 0, with each exposure mapped by its own response."""
@@ -68,7 +71,8 @@ class Calibration:
             for r in self.responses
         ]
         content = {"kind": _KIND, "format": FORMAT, "source": self.source, "attenuation": self.attenuation}
-        path.write_text(json.dumps(content | {"responses": responses}, indent=1) + "\n", encoding="utf-8")
+        content |= {"responses": responses} | ({"beam": self.beam.stored()} if self.beam else {})
+        path.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 def read_calibration(path: Path) -> Calibration:
@@ -89,8 +93,11 @@ def read_calibration(path: Path) -> Calibration:
             responses.append(Response(Curve(*table), float(entry["usable"]), bool(entry["blind"]), kv, fit))
         if not responses or not 0 < float(content["attenuation"]) < np.inf:
             raise ValueError("it has no curve, or no attenuation")
-        return Calibration(tuple(responses), float(content["attenuation"]), str(content["source"]))
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        beam = Beam.from_stored(content["beam"]) if "beam" in content else None
+        if beam and len(beam.spectra) != len(responses):
+            raise ValueError("it has not as many spectra as curves")
+        return Calibration(tuple(responses), float(content["attenuation"]), str(content["source"]), beam)
+    except (InputError, ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: cannot be read as a calibration: {cause}") from None
 

@@ -1,4 +1,4 @@
-"""What a rough reconstruction tells a calibration: flaws that the model lacks, the shape itself, or drift."""
+"""What a rough reconstruction tells a calibration: flaws that the model lacks, or drift."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.frames import Rays
-from hdrcore.geometry import Geometry, Grid
+from hdrcore.geometry import Geometry
 from hdrcore.hardening.calibration import linearised
 from hdrcore.hardening.response import Response
+from hdrcore.hardening.segmentation import in_every_view
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import voxelise
 from hdrcore.projection.siddon import project
-from hdrcore.surface.extract import find_gray_values
 from hdrcore.threads import Workers
 
 
@@ -32,7 +32,7 @@ class Rough(NamedTuple):
 def missing_thickness(model: Mesh, rough: Rough, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
     """Return how much less material than the model there is along `rays`."""
     grid, quiet, volume = rough.sample.geometry.default_grid(), Workers(workers.threads), rough.shares(response)
-    nominal, trusted = voxelise(model, grid, quiet), _in_every_view(rough.sample.geometry, grid)
+    nominal, trusted = voxelise(model, grid, quiet), in_every_view(rough.sample.geometry, grid)
     solid, air = (ndimage.minimum_filter(mask, 3) & trusted for mask in (nominal > 0.99, nominal < 0.01))
     if not solid.any():
         return np.zeros(rays.shape, np.float32)
@@ -51,23 +51,6 @@ def missing_thickness(model: Mesh, rough: Rough, response: Response, rays: Geome
     return project((nominal - share) * near, rays, grid, threads=workers.threads)
 
 
-def own_thickness(rough: Rough, rays: Geometry, workers: Workers) -> np.ndarray | None:
-    """Return the thickness along `rays` of the material that nearly linear data show; None if it leaves the field.
-
-    It is NaN for the rays that pass where FDK cannot be trusted.
-    """
-    if np.quantile(rough.sample.values[:, :, [0, -1]], 0.9) > 0.05 * rough.sample.values.max():
-        return None
-    grid, volume = rough.sample.geometry.default_grid(), rough.reconstruct(rough.sample.rays)
-    air, material = find_gray_values(volume)
-    share = np.clip(0.5 + 1.5 * ((volume - air) / (material - air) - 0.5), 0, 1)
-    doubtful = np.abs(grid.coordinates()[0] - grid.centre[2]) > 0.35 * grid.shape[0] * grid.voxel
-    thickness, doubt = (
-        project(image, rays, grid, threads=workers.threads) for image in (share, np.broadcast_to(doubtful, grid.shape))
-    )
-    return np.where(doubt > 0, np.nan, thickness)
-
-
 def tube_drift(rough: Rough, response: Response) -> float:
     """Return the factor on a stored response at which the material reconstructs to its calibrated value.
 
@@ -76,17 +59,8 @@ def tube_drift(rough: Rough, response: Response) -> float:
     grid, factor = rough.sample.geometry.default_grid(), 1.0
     for _ in range(3):
         volume = rough.shares(response.bent(factor))
-        core = ndimage.minimum_filter(volume > 0.5, 7) & _in_every_view(rough.sample.geometry, grid)
+        core = ndimage.minimum_filter(volume > 0.5, 7) & in_every_view(rough.sample.geometry, grid)
         if np.count_nonzero(core) < 200:
             return 1.0
         factor = float(np.clip(factor * np.median(volume[core]) ** 0.55, 0.7, 1.4))
     return factor
-
-
-def _in_every_view(geometry: Geometry, grid: Grid) -> np.ndarray:
-    """Return the voxels that FDK can be trusted in."""
-    z, y, x = grid.coordinates()
-    radius = np.hypot(x, y)
-    reach = 0 if geometry.parallel else radius / np.linalg.norm(geometry.source[0])
-    height = (grid.shape[0] / 2 * (1 - reach) - 1) * grid.voxel if grid.shape[0] > 1 else np.inf
-    return (np.abs(z - grid.centre[2]) <= height) & (radius < (grid.shape[1] / 2 - 2) * grid.voxel)

@@ -1,11 +1,10 @@
-"""Responses from the material and the voltages alone, with the tube's filtration fitted to a voltage stack.
+"""A model of the tube, and responses from a stack of voltages where no rough volume can be had.
 
 How the line integral at one voltage goes with that at the next depends on the spectrum. So a model of the
-tube that reproduces all those relations also predicts the hardening, though only to a few percent of
-cupping. The thickness that a first reconstruction shows then pins it down.
+tube that reproduces all those relations also predicts the hardening, though only to a few percent of cupping.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -17,35 +16,53 @@ from hdrcore.physics.detector import response
 from hdrcore.physics.materials import attenuation
 from hdrcore.physics.spectra import bremsstrahlung, k_lines
 
-# The model's unknowns: a likely value, and the factor by which it may well be off.
-_UNKNOWNS = {
+# The unknowns: a likely value, and the factor by which it may well be off.
+TUBE = {
     "Al filter, mm": (2.0, 4.0),
     "Cu filter, mm": (0.03, 15.0),
     "CsI scintillator, mm": (0.6, 2.5),
     "W of the anode, mm": (0.002, 2.0),
     "K lines": (1.0, 1.5),
-    "density, as a share of the tables'": (1.0, 1.05),
 }
+_UNKNOWNS = TUBE | {"density, as a share of the tables'": (1.0, 1.05)}
 _THICKEST = {"Al filter, mm": 60.0, "Cu filter, mm": 20.0, "CsI scintillator, mm": 30.0, "W of the anode, mm": 0.05}
 _MOST_DOUBTS, _MOST_MISFIT = 5, 8  # deviations: of the density, and of the relations between the voltages
 
 
-def fit_spectra(stack: Stack, material: str, seen: Sequence[Response] = ()) -> tuple[list[Response], dict[str, float]]:
-    """Return the response of each exposure, and the tube that was fitted. `seen` are rough responses to fit too."""
+class TubeModel:
+    """A tungsten anode behind two filters, and a scintillator, at some rising energies."""
+
+    def __init__(self, kev: np.ndarray) -> None:
+        self._kev, self._likely = kev, np.array([likely for likely, _ in TUBE.values()])
+        self._absorbers = np.array([attenuation(name, kev) for name in ("Al", "Cu", "CsI", "W")])
+
+    def signal(self, voltages: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Return `[voltage, energy]` in arbitrary units.
+
+        `logs` are those of the factors on the values in `TUBE`, for all voltages or for each.
+        """
+        *mm, lines = (self._likely * np.exp(np.atleast_2d(logs))).T[..., None]
+        al, cu, csi, anode = np.array(mm) * self._absorbers[:, None]
+        photons = bremsstrahlung(voltages[:, None], self._kev) * np.exp(-anode) + lines * k_lines(
+            voltages[:, None], self._kev
+        )
+        return photons * np.exp(-al - cu) * response(self._kev, csi) * np.gradient(self._kev) + 1e-300
+
+
+def fit_spectra(stack: Stack, material: str) -> tuple[list[Response], dict[str, float]]:
+    """Return the response of each exposure, and the tube that was fitted."""
     voltages = np.array([levels.exposure.kv for levels in stack.levels], float)
     kev = np.linspace(min(8, voltages.min() / 4), voltages.max(), 160)
-    mu, *absorbers = (attenuation(name, kev) for name in (material, "Al", "Cu", "CsI", "W"))
+    mu, model = attenuation(material, kev), TubeModel(kev)
     samples = [levels.sampled() for levels in stack.levels]
-    lowest, highest = np.array([np.quantile(values[weights > 0], [0.01, 0.9999]) for values, weights in samples]).T
+    highest = [np.quantile(values[weights > 0], 0.9999) for values, weights in samples]
     thickness = 1.5 * max(highest) / mu.min() * np.linspace(0, 1, 200) ** 2.5
     passed = np.exp(-np.outer(thickness, mu - mu.min()))
-    continuous, characteristic = (photons(voltages[:, None], kev) for photons in (bremsstrahlung, k_lines))
     likely, doubt = np.log(np.array(list(_UNKNOWNS.values()))).T
 
     def curves(x: np.ndarray) -> list[Curve]:
-        al, cu, csi, anode, lines, density = np.exp(likely + doubt * np.clip(x[: len(likely)], -5, 5))
-        photons = continuous * np.exp(-anode * absorbers[3]) + lines * characteristic
-        signal = photons * np.exp(-al * absorbers[0] - cu * absorbers[1]) * response(kev, csi * absorbers[2]) + 1e-300
+        logs = doubt * np.clip(x[: len(likely)], -5, 5)
+        signal, density = model.signal(voltages, logs[:-1]), np.exp(logs[-1])
         return [Curve(thickness / density, mu.min() * thickness - np.log(passed @ row / row.sum())) for row in signal]
 
     relations = []
@@ -61,15 +78,11 @@ def fit_spectra(stack: Stack, material: str, seen: Sequence[Response] = ()) -> t
         return shift
 
     def misfits(x: np.ndarray) -> np.ndarray:
-        model, shift = curves(x), shifts(x)
+        tried, shift = curves(x), shifts(x)
         parts = [
-            (model[k + 1](model[k].inverse()(dim - shift[k])) + shift[k + 1] - bright) / (2 * error)
+            (tried[k + 1](tried[k].inverse()(dim - shift[k])) + shift[k + 1] - bright) / (2 * error)
             for k, (dim, bright, error) in enumerate(relations)
         ]
-        for k, rough in enumerate(seen):
-            least = float(rough.curve.inverse()(lowest[k]))
-            at = np.linspace(max(least, 0.05 * rough.usable), rough.usable, 16)
-            parts.append((model[k](at) + shift[k] - rough.curve(at)) / 0.003 * (least < rough.usable))
         return np.concatenate([*parts, x[: len(likely)]])
 
     starts = (np.r_[0, copper, np.zeros(len(likely) - 2 + len(unknown_air))] for copper in (0, 1))

@@ -122,7 +122,13 @@ def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> No
 
 def _listed(out: Path, volumes: bool) -> list[str]:
     """Return an earlier result's pictures, which would mislead beside a new one; and perhaps its volume and surface."""
-    patterns = ["*.png", *(["volume*", "unseen.tif", "surface.stl", "deviation.ply", "voids.csv"] * volumes)]
+    patterns = [
+        "*.png",
+        *(
+            ["volume*", "density*", "atomic_number*", "unseen.tif", "surface.stl", "deviation.ply", "voids.csv"]
+            * volumes
+        ),
+    ]
     try:
         listed = json.loads((out / REPORT).read_text(encoding="utf-8"))["files"]
         return [path.name for pattern in patterns for path in out.glob(pattern) if path.name in listed]

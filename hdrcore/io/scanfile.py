@@ -149,7 +149,9 @@ class PartTable(Table):
     cad: Text | None = None
     cad_unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
     calibration: Text | None = None
-    material: Text | None = None
+    material: Text | Annotated[list[Text], Field(min_length=1, max_length=4)] | None = Field(
+        default=None, description='a name or "auto", or a list of up to four, lightest first'
+    )
     attenuation: Positive | None = None
 
 

@@ -63,6 +63,7 @@ def densities(material: str) -> dict[int, float]:
         ) from None
 
 
+@cache
 def element(z: int) -> tuple[str, float]:
     """Return an element's symbol and atomic mass."""
     import xraydb

@@ -23,11 +23,11 @@ class ScatterField:
         """Return `[exposure, row, column]` at any angle, on a detector of so many pixels."""
         ahead = (self.angles - angle) % 360
         after, before = ahead.argmin(), ahead.argmax()
-        share = np.float32(ahead[after] / (ahead[after] + 360 - ahead[before]))
+        share = np.float32(ahead[after] / (ahead[after] + 360 - ahead[before] + 1e-9))
         return resized(share * self.values[:, before] + (1 - share) * self.values[:, after], shape)
 
 
-def resized(images: np.ndarray, shape: tuple[int, ...], covered: tuple[float, float] = (1.0, 1.0)) -> np.ndarray:
+def resized(images: np.ndarray, shape: tuple[int, ...], covered: tuple[float, ...] = (1.0, 1.0)) -> np.ndarray:
     """Return `[..., row, column]` images on other pixels. They have `covered` those shares of the new ones' extent."""
     down, across = (_resampling(*sizes) for sizes in zip(images.shape[-2:], shape, covered, strict=True))
     return down @ images.astype(np.float32) @ across.T
@@ -65,14 +65,10 @@ def scatter_field(
 
 
 def _denoised(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Return the mean of two runs after Wiener's filter, in polynomials on the detector and cosines in the angle."""
-    down, across = (
-        np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, n), n - 1))[0] for n in one.shape[2:]
-    )
-    mean, noise = (fft.dct(down.T @ x @ across, axis=1, norm="ortho") for x in ((one + other) / 2, (one - other) / 2))
-    floor = ndimage.uniform_filter(np.mean(noise**2, axis=1, keepdims=True), (1, 1, 3, 3)) + 1e-60
+    """Return the mean of two runs, `[spectrum, view, row, column]`, after Wiener's filter."""
+    mean, noise = (fft.dctn(x / 2, axes=(1, 2, 3), norm="ortho") for x in (one + other, one - other))
+    floor = ndimage.uniform_filter(np.mean(noise**2, axis=1, keepdims=True), (1, 1, 3, 3))
     # A term counts if it stands out by itself, or its neighbours do together.
-    alone = np.maximum(1 - 16 * floor / (mean**2 + 1e-60), 0)
-    together = ndimage.uniform_filter(np.minimum(mean**2, 16 * floor), (1, 3, 3, 3))
-    gain = np.maximum(1 - (1 - alone) ** 4, 1 - 2 * floor / (together + 1e-60))
-    return down @ fft.idct(gain * mean, axis=1, norm="ortho") @ across.T
+    alone = np.minimum(12 * floor / (mean**2 + 1e-60), 1) ** 3
+    together = 2 * floor / (ndimage.uniform_filter(np.minimum(mean**2, 30 * floor), (1, 1, 5, 5)).clip(0) + 1e-60)
+    return fft.idctn((1 - np.minimum(alone, together)) * mean, axes=(1, 2, 3), norm="ortho")

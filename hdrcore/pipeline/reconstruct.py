@@ -19,11 +19,12 @@ from hdrcore.pipeline.fitting.description import Description, Table
 from hdrcore.pipeline.fitting.steps import fit_scan
 from hdrcore.pipeline.fitting.streams import Held
 from hdrcore.pipeline.fitting.summary import record_scan
+from hdrcore.pipeline.methods.maps import MAPS
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
 from hdrcore.pipeline.methods.table import check_fits, run_table
 from hdrcore.pipeline.opening.arguments import checked, chosen_grid
-from hdrcore.pipeline.opening.part import read_part
-from hdrcore.pipeline.opening.scan import naming, open_scan
+from hdrcore.pipeline.opening.part import Part, read_part
+from hdrcore.pipeline.opening.scan import Scan, naming, open_scan
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import Settings, taking
@@ -45,6 +46,8 @@ def reconstruct(settings: Settings) -> Result:
         part = read_part(scan, None if settings.calibration is None else Path(settings.calibration))
     if settings.find_mounts and scan.file.geometry.calibration:
         raise InputError(f"{scan.path}: a calibration of the geometry holds for one turntable, not with --find-mounts")
+    if settings.maps:
+        _check_maps(settings, scan, part)
     mounted = not scan.is_multiscan and bool(scan.file.mount or settings.find_mounts)
     if shared_out and settings.method != "fdk" and not mounted:
         raise InputError(
@@ -62,6 +65,7 @@ def reconstruct(settings: Settings) -> Result:
             held, kept = {}, kept + fused
         resources = replace(resources, memory=resources.memory - kept)
     names = [REPORT, *([mount.name for mount in scan.file.mount] or [NAMES[settings.format], "preview.png"])]
+    names += [NAMES[settings.format].replace("volume", name) for name in MAPS if settings.maps]
     output = nullcontext() if out is None else staged(Path(out), names, settings.overwrite, scan.inputs)
     with output as folder, connected(scheduler, settings.client, settings.threads) as cluster, naming(scan.path):
         with (record := Record()).timed("fit"):
@@ -88,6 +92,19 @@ def reconstruct(settings: Settings) -> Result:
     if settings.strict and result.report["verdict"] != "good":
         raise VerdictError(result)
     return result
+
+
+def _check_maps(settings: Settings, scan: Scan, part: Part) -> None:
+    voltages = [exposure.kv for exposure in scan.exposures]
+    if settings.out is None:
+        raise InputError("maps are written beside the volume, so they need an output folder")
+    if len(voltages) < 2 or (all(voltages) and len(set(voltages)) < 2):
+        raise InputError(f"{scan.path}: maps need exposures at two or more voltages")
+    if not (part.calibration.beam if part.calibration else part.materials and settings.hardening != "none"):
+        raise InputError(
+            f"{scan.path}: maps need the tube's spectra; give a calibration that was made with `material`, "
+            "or name this part's own under [part]"
+        )
 
 
 def _run_mounts(

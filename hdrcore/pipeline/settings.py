@@ -14,6 +14,9 @@ from hdrcore.threads import Progress
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
 
+BOUNDED = ("bayes", "hull", "hull-voxel")
+"""The methods that take a starved ray for a lower bound."""
+
 _MEANS = (
     "scan",
     "out",
@@ -43,8 +46,9 @@ class Settings:
         bin: Average so many pixels each way first.
         preview: Only the middle slice, for a quick look.
         fusion: How exposures are joined: curve, gray or log.
-        hardening: The curve that a CAD model calibrates: monotone, polynomial, or none to correct nothing.
+        hardening: The curve that a CAD model calibrates: monotone or polynomial; or none, to correct no hardening.
         calibration: A calibration.json to apply, in place of the scan's own.
+        maps: Write maps of density and atomic number too. They take two or more voltages.
         filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
         iterations: Run exactly so many. By default the method stops by itself.
         stop: The rule by which it stops: residual, deviation or change.
@@ -52,7 +56,7 @@ class Settings:
         strength: For bayes and hull-voxel, a factor on the prior's weight.
         prior: For bayes, what the CAD model serves as: none (default), support or mean.
         find_mounts: Find several turntables in the images, though the scan file lists none.
-        skip: Corrections to leave out, such as rings,flux-drift; or all.
+        skip: Corrections to leave out, such as rings,scatter; or all.
         format: tiff, bigtiff, series, series16 or zarr.
         threads: By default, all CPUs. On a cluster, for each task; by default 1.
         memory: Such as 600MB or 4GB. By default, 70% of what the machine, cgroup or batch job allows.
@@ -75,6 +79,7 @@ class Settings:
     fusion: str = "curve"
     hardening: str = "monotone"
     calibration: str | PathLike[str] | None = None
+    maps: bool = False
     filter: str | None = None
     iterations: int | None = None
     stop: str | None = None

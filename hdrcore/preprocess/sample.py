@@ -1,11 +1,12 @@
 """A few views in memory, binned if they are large: what fits to a model are made from."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hdrcore.frames import ArrayStream, Computed, Rays, spread
+from hdrcore.frames import ArrayStream, Rays, Stream, spread
 from hdrcore.geometry import Geometry
 from hdrcore.preprocess.binning import binned
 from hdrcore.threads import Workers
@@ -47,5 +48,19 @@ def take_sample(rays: Rays, workers: Workers, views: int | None = None, pixels: 
 
 def sample_views(rays: Rays, views: np.ndarray, factor: int, workers: Workers) -> Sample:
     """Read some views, binned by `factor`."""
-    stream = Computed((len(views), *rays.stream.shape[1:]), lambda k: rays.stream.read(int(views[k])))
-    return Sample(*binned(stream, factor).load(workers, None), rays.geometry[views].binned(factor))
+    return sample_together([rays.stream], rays.geometry, views, factor, workers)[0]
+
+
+def sample_together(
+    streams: Sequence[Stream], geometry: Geometry, views: np.ndarray, factor: int, workers: Workers
+) -> list[Sample]:
+    """Read some views of several streams with the same rays, binned. Each view of all is read in one go."""
+    coarse, small = geometry[views].binned(factor), [binned(stream, factor) for stream in streams]
+    samples = [Sample(np.empty(coarse.shape, np.float32), np.empty(coarse.shape, np.float32), coarse) for _ in small]
+
+    def fill(k: int) -> None:
+        for stream, sample in zip(small, samples, strict=True):
+            sample.values[k], sample.weights[k] = stream.read(int(views[k]))
+
+    workers.map(fill, range(len(views)))
+    return samples

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hdrcore.hardening.response import Points, Response
+from hdrcore.physics.scatter import ScatterField
 from hdrcore.report.canvas import figure
 
 
@@ -48,3 +49,22 @@ def calibration_figure(path: Path, responses: Sequence[Response], points: Sequen
             axes.axvline(response.usable, color=colour, linestyle=":", label=label)
         axes.set(xlabel="thickness (mm)", ylabel="measured line integral", title="Beam hardening")
         axes.legend(loc="lower right")
+
+
+def scatter_figure(path: Path, field: ScatterField, voltages: Sequence[float | None]) -> None:
+    """Draw the scatter that was taken from the first view, and from the middle row of all views."""
+    percent, order = 100 * field.values, np.argsort(field.angles % 360)
+    with figure(path, 12, 4.5) as drawn:
+        across, turning = drawn.subplots(1, 2)
+        for k, (own, kv) in enumerate(zip(percent[:, :, percent.shape[2] // 2], voltages, strict=True)):
+            across.plot(np.linspace(0, 1, own.shape[1]), own[0], label=f"{kv:g} kV" if kv else f"exposure {k + 1}")
+        across.set(xlabel="share of the detector's width", ylabel="% of the open beam", ylim=(0, None))
+        across.set_title("Scatter that was taken away: the first view's middle row")
+        across.legend()
+        shown = turning.imshow(own[order], aspect="auto", extent=(0, 1, *(field.angles % 360)[order[[-1, 0]]]))
+        turning.set(
+            xlabel="share of the detector's width",
+            ylabel="degrees",
+            title="That row in all views, of the last exposure",
+        )
+        drawn.colorbar(shown, ax=turning, label="% of the open beam")

@@ -74,14 +74,16 @@ def comparison(
     profiles: Sequence[str],
     at_y: float = 0.0,
     own_scales: bool = False,
+    most: float | None = None,
 ) -> None:
     """Draw `[height, y, x]` slices of several volumes side by side, and those named in `profiles` along x.
 
-    Without `own_scales`, all share the gray scale of the last volume.
+    Without `own_scales`, all share the gray scale of the last volume. It may be cut off at `most`.
     """
     _, y, x = (axis.ravel() for axis in grid.coordinates())
     row = int(np.abs(y - at_y).argmin())
     limits = {name: window(slices[name if own_scales else list(slices)[-1]], 1.15) for name in slices}
+    limits = {name: {"vmin": 0, "vmax": most} for name in slices} if most else limits
     size = min(4.0, 17 / (len(slices) + 2))
     with figure(path, size * (len(slices) + 2), size * len(heights) + 0.7) as drawn:
         panels = drawn.subplots(len(heights), len(slices) + 1, squeeze=False, width_ratios=[1] * len(slices) + [2])
@@ -94,7 +96,7 @@ def comparison(
             images[-1].axhline(y[row], color="C1", linewidth=0.6)
             for name in profiles:
                 plot.plot(x, slices[name][level, row], linewidth=1, label=plain(name))
-            plot.set(ylabel="1/mm", xlim=(x[0], x[-1]))
+            plot.set(ylabel="1/mm", xlim=(x[0], x[-1]), ylim=(None, most))
         panels[0, -1].set_title("along the line")
         panels[-1, -1].set_xlabel("x (mm)")
         drawn.legend(*panels[0, -1].get_legend_handles_labels(), loc="outside right center", fontsize="small")
@@ -119,3 +121,19 @@ def gallery(
         for axes in cells[len(panels) :]:
             axes.set_axis_off()
         drawn.colorbar(shown, ax=cells, label=label, shrink=0.8)
+
+
+def maps_figure(path: Path, maps: np.ndarray, grid: Grid) -> None:
+    """Draw a slice of density, atomic number and their uncertainties, and how the first two go together."""
+    solid, labels = maps[1] > 0, ["density (g/cm\u00b3)", "effective atomic number"]
+    with figure(path, 16, 9) as drawn:
+        panels = drawn.subplot_mosaic("abe;cde")
+        for image, name, title in zip(maps, "abcd", [*labels, "its uncertainty", "its uncertainty"], strict=True):
+            limits = window(image[solid] if solid.any() else image)
+            drawn.colorbar(
+                show_slice(panels[name], image, grid, 0, 1, cmap="viridis", **limits), ax=panels[name], shrink=0.8
+            )
+            panels[name].set(title=title, xlabel="x (mm)", ylabel="y (mm)")
+        if solid.any():
+            panels["e"].hexbin(maps[1][solid], maps[0][solid], gridsize=80, bins="log", mincnt=1, cmap="Greys")
+        panels["e"].set(xlabel=labels[1], ylabel=labels[0], title="The voxels of this slice")

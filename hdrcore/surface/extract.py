@@ -36,6 +36,12 @@ def find_gray_values(volume: np.ndarray) -> GrayValues:
     if not top > values.min():
         raise DataError("the volume is uniform, so it has no surface")
     rough = threshold_otsu(np.minimum(values, top))
+    # A few dense inserts may draw the threshold. The lighter body around them is the material then.
+    below = values[:: 1 + len(values) // 2_000_000]
+    lower, inserts = threshold_otsu(below[below <= rough]), np.mean(below > rough)
+    body, air = below[(below > lower) & (below <= rough)], below[below <= lower]
+    if len(body) > 3 * inserts * len(below) and np.median(body) - np.median(air) > 5 * (_spread(body) + _spread(air)):
+        return find_gray_values(np.minimum(volume, 2 * np.median(body) - lower))
     sides: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
     for slab in slabs:
         for side, mask in zip(sides, (slab <= rough, slab > rough), strict=True):
@@ -44,6 +50,10 @@ def find_gray_values(volume: np.ndarray) -> GrayValues:
                 slab[next((shell for shell in (near & ~far, near) if shell.sum() > 0.05 * (mask & ~far).sum()), mask)]
             )
     return GrayValues(*(float(np.median(np.concatenate(side))) for side in sides))
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
 
 
 def extract_surface(volume: ArrayLike, grid: Grid, threshold: float | None = None) -> Mesh:

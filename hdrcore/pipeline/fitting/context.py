@@ -19,7 +19,7 @@ from hdrcore.preprocess.sample import Sample, take_sample
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.threads import Workers
 
-_LEAST_VIEWS, _MOST_STARVED = 45, 0.002  # With fewer views or a greater share of starved rays, FDK has streaks.
+LEAST_VIEWS, _MOST_STARVED = 45, 0.002  # With fewer views or a greater share of starved rays, FDK has streaks.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Evidence:
         """Many small views for a rough volume, or None if the scan allows none that is free of streaks."""
         geometry = self.rays.geometry
         circular = np.abs(geometry.source[:, 2]).max() <= 1e-6 and Coverage.of(geometry.angles).degrees >= 180
-        if not circular or len(geometry) < _LEAST_VIEWS or np.mean(self.sample.weights < 0) > _MOST_STARVED:
+        if not circular or len(geometry) < LEAST_VIEWS or np.mean(self.sample.weights < 0) > _MOST_STARVED:
             return None
         sample = take_sample(self.rays, self.workers, 720 if geometry.detector[0] == 1 else 180, pixels=30_000)
         grid, quiet = sample.geometry.default_grid(), Workers(self.workers.threads)
@@ -74,6 +74,10 @@ class Fitting:
     workers: Workers
     held: Held | None = None
     _evidence: dict[tuple, Evidence] = field(default_factory=dict)
+
+    def skips(self, correction: str) -> bool:
+        """Return whether the user has left a correction out."""
+        return bool({correction, "all"} & set(self.settings.skip))
 
     def with_geometry(self, description: Description, table: Table, geometry: Geometry) -> Table:
         """Return a table with a better geometry at the same angles. Its coarse views need not be read again."""

@@ -11,6 +11,8 @@ from hdrcore.frames import Frame
 from hdrcore.fusion.stack import Stack
 from hdrcore.geometry import Geometry
 from hdrcore.hardening.calibration import Calibration
+from hdrcore.hardening.decomposition import Decomposition
+from hdrcore.hardening.linearization import PartModel
 from hdrcore.hardening.response import Points
 from hdrcore.layouts.mounts import Mount
 from hdrcore.layouts.seams import Flux, Seam
@@ -77,7 +79,8 @@ class Placement(NamedTuple):
 class Hardening(NamedTuple):
     """A calibration in use, with the rays and the figures of its fit.
 
-    With a response for each exposure, `stacks` are those of the positions, mapped to thickness.
+    With a response for each exposure, `stacks` are those of the positions, mapped to thickness. With a `model`,
+    that is applied in place of the responses, and `stacks` leave each exposure on its own scale.
     """
 
     calibration: Calibration
@@ -85,6 +88,15 @@ class Hardening(NamedTuple):
     points: tuple[Points, ...] = ()
     tube: Mapping[str, float] | None = None
     tube_drift: float | None = None
+    model: PartModel | None = None
+    uneven: tuple[float, float] | None = None
+
+
+class Maps(NamedTuple):
+    """How a table's rays are decomposed, and the positions' stacks with each exposure on its own scale."""
+
+    split: Decomposition
+    stacks: tuple[Stack, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,6 +127,7 @@ class Table(Noted):
     shifts: np.ndarray | None = None
     placement: Placement | None = None
     hardening: Hardening | None = None
+    maps: Maps | None = None
 
 
 @dataclass(frozen=True, eq=False)

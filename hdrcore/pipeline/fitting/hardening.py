@@ -10,13 +10,15 @@ from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve
 from hdrcore.fusion.stack import Stack
-from hdrcore.hardening.calibration import Calibration, nearest_air, to_thickness, with_attenuation
-from hdrcore.hardening.flaws import missing_thickness, own_thickness, tube_drift
+from hdrcore.hardening.calibration import nearest_air, to_thickness, with_attenuation
+from hdrcore.hardening.flaws import missing_thickness, tube_drift
 from hdrcore.hardening.response import Points, Response, fit_response
 from hdrcore.hardening.spectra import absurdity, fit_spectra
 from hdrcore.meshes.mesh import Mesh
+from hdrcore.physics.materials import AUTO
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Hardening, Table
+from hdrcore.pipeline.fitting.materials import in_use, model_part, stacks_at_air
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.preprocess.sample import take_sample
 from hdrcore.projection.mesh import path_lengths
@@ -27,31 +29,48 @@ _TOLERATED = 0.25  # The gain that leaving a calibration out may bring. It raise
 
 def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> Table:
     """Return the table with a calibration, if any can be had."""
-    part, voltages = found.part, found.positions[0].stack.voltages
+    part, stored = found.part, found.part.calibration
     if fitting.settings.hardening == "none":
         return table
-    if part.calibration:
-        return replace(table, hardening=_in_use(part.calibration, found))
-    if table.placement:
-        return _if_earned(_from_cad(table.placement.swollen, table, found, fitting), table, found, fitting)
-    if part.material and found.stacked and all(voltages) and len(set(voltages)) > 1:
-        hardening = _from_material(part.material, table, found, fitting)
-        if cause := absurdity(hardening.tube or {}):
-            advice = f"no tube spectrum explains the stack ({cause}), so hardening is not corrected"
-            return table.doubting("hardening", None, f"{advice}; is the part all {part.material}, and is `kv` right?")
-        return _if_earned(hardening, table, found, fitting)
-    if part.material:
-        table = table.noting(
-            "without a CAD model, hardening is corrected only in a stack of two or more stated voltages"
+    if stored and fitting.settings.maps and not part.materials:
+        return table.noting(
+            "the calibration serves the maps alone, as `material` does not say that the part is like its own"
         )
+    if stored and (stored.beam is None or stored.beam.is_curve):
+        return replace(table, hardening=in_use(stored, found))
+    cause = None
+    if stored or part.materials:
+        try:
+            modelled = model_part(table, found, fitting)
+        except DataError as error:
+            cause = str(error)
+        else:
+            assert modelled.hardening and modelled.hardening.model
+            if not modelled.hardening.model.beam.is_curve:
+                return _if_earned(modelled, table, found, fitting)
+            if not (table.placement or stored):
+                stacks = in_use(modelled.hardening.calibration, found).stacks
+                curves = modelled.hardening._replace(stacks=stacks, model=None)
+                return _if_earned(replace(modelled, hardening=curves), table, found, fitting)
+    if cause and (stored or len(part.materials) > 1):
+        advice = f"scatter and inserts are not corrected, since {cause}; only the lightest material's hardening can be"
+        table = table.doubting("hardening", None, advice) if len(part.materials) > 1 else table.noting(advice)
+    if stored:
+        return replace(table, hardening=in_use(stored, found))
+    if table.placement:
+        hardening = _from_cad(table.placement.swollen, table, found, fitting)
+        return _if_earned(replace(table, hardening=hardening), table, found, fitting)
+    if cause:
+        return _from_voltages(cause, table, found, fitting)
     if part.attenuation and not fitting.settings.method.startswith("hull"):
-        return table.noting("`attenuation` has no effect without a calibration: give `cad`, or `material` and voltages")
+        return table.noting("`attenuation` has no effect without a calibration: give `cad` or `material`")
     return table
 
 
 def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Table:
     """Bend a stored calibration of one response, so that the material keeps its value."""
-    if not (table.hardening and (stored := found.part.calibration) and len(stored.responses) == 1):
+    stored = found.part.calibration
+    if not (table.hardening and stored and len(stored.responses) == 1) or table.hardening.model:
         return table
     rough = fitting.evidence(found, replace(table, hardening=None)).rough
     factor = 1.0 if rough is None else tube_drift(rough, stored.responses[0])
@@ -66,31 +85,19 @@ def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Ta
     return replace(table, hardening=Hardening(stored, tube_drift=factor))
 
 
-def _if_earned(hardening: Hardening, table: Table, found: Description, fitting: Fitting) -> Table:
-    """Return the table with a fitted calibration, unless that makes the views disagree more with each other."""
-    calibrated = replace(table, hardening=hardening)
+def _if_earned(calibrated: Table, table: Table, found: Description, fitting: Fitting) -> Table:
+    """Return the table with a fitted calibration, unless that makes the views disagree more with each other.
+
+    Thick rays gain so much noise from a strong correction that they may. It has then evened the material out.
+    """
+    assert calibrated.hardening
+    if (uneven := calibrated.hardening.uneven) and uneven[1] < 0.6 * uneven[0]:
+        return calibrated
     before, after = (fitting.evidence(found, one).inconsistency for one in (table, calibrated))
     if (loss := gain(after, before)) < _TOLERATED:
         return calibrated
     advice = "the fitted hardening curve makes the views agree less, so it is not applied; is the part of one material?"
     return table.doubting("hardening", loss, advice)
-
-
-def _stacks(found: Description) -> list[Stack]:
-    """Return the positions' stacks with air at 0. In a multiscan, only the overlaps say where that is."""
-    stacks = [position.stack for position in found.positions]
-    if found.stitching is None or not all(stack.links for stack in stacks):
-        return stacks
-    airs = -found.stitching.flux.offsets / found.stitching.flux.scales
-    stacks = [stack.with_air_at(air) for stack, air in zip(stacks, airs.tolist(), strict=True)]
-    dimmest = (
-        replace(s.levels[0], air_from="strips") if s.levels[0].air_from == "overlap" else s.levels[0] for s in stacks
-    )
-    return [replace(stack, levels=(first, *stack.levels[1:])) for stack, first in zip(stacks, dimmest, strict=True)]
-
-
-def _in_use(calibration: Calibration, found: Description) -> Hardening:
-    return Hardening(calibration, calibration.linearise(_stacks(found)) if len(calibration.responses) > 1 else ())
 
 
 def _each_exposure(reference: Stack, table: Table, found: Description, fitting: Fitting) -> list[Frame]:
@@ -117,7 +124,7 @@ def _from_cad(model: Mesh, table: Table, found: Description, fitting: Fitting) -
     overall, points = fit_response(thickness, values, weights, kind, flawed)
     fits = [(replace(overall, kv=max((e.kv for e in fitting.scan.exposures if e.kv), default=None)), points)]
     if found.stacked:
-        reference, fits = nearest_air(_stacks(found)), []
+        reference, fits = nearest_air(stacks_at_air(found)), []
         frames = _each_exposure(reference, table, found, fitting)
         for kv, to_fused, frame in zip(reference.voltages, reference.curves, frames, strict=True):
             # An exposure that sees too little of the part takes its curve from the others, through the fusion.
@@ -129,17 +136,19 @@ def _from_cad(model: Mesh, table: Table, found: Description, fitting: Fitting) -
             fits.append((replace(fit[0], kv=kv), fit[1]))
     responses, shown = zip(*fits, strict=True)
     calibration = replace(with_attenuation([overall], "cad", found.part.attenuation), responses=responses)
-    return _in_use(calibration, found)._replace(points=shown)
+    return in_use(calibration, found)._replace(points=shown)
 
 
-def _from_material(material: str, table: Table, found: Description, fitting: Fitting) -> Hardening:
-    reference = nearest_air(_stacks(found))
-    responses, tube = fit_spectra(reference, material)
-    first = fitting.evidence(found, replace(table, hardening=_in_use(with_attenuation(responses, "", None), found)))
-    if first.rough and (thickness := own_thickness(first.rough, first.sample.geometry, fitting.workers)) is not None:
-        known, thickness = np.isfinite(thickness), np.nan_to_num(thickness)
-        with suppress(DataError):  # An exposure has too few rays where the rough reconstruction holds.
-            frames = _each_exposure(reference, table, found, fitting)
-            seen = [fit_response(thickness * known, p, weights * known, flawed=False)[0] for p, weights in frames]
-            responses, tube = fit_spectra(reference, material, seen)
-    return _in_use(with_attenuation(responses, "material", found.part.attenuation), found)._replace(tube=tube)
+def _from_voltages(cause: str, table: Table, found: Description, fitting: Fitting) -> Table:
+    """Calibrate from how a stack's exposures go with each other, since no rough volume could be had for a `cause`."""
+    material, voltages = found.part.materials[0], found.positions[0].stack.voltages
+    if material == AUTO or not (found.stacked and all(voltages) and len(set(voltages)) > 1):
+        if fitting.settings.method.startswith("hull"):  # Those fit their own curve.
+            return table
+        return table.noting(f"hardening is not corrected, since {cause}; give `cad`, or a calibration from a full scan")
+    responses, tube = fit_spectra(nearest_air(stacks_at_air(found)), material)
+    if absurd := absurdity(tube):
+        advice = f"no tube spectrum explains the stack ({absurd}), so hardening is not corrected"
+        return table.doubting("hardening", None, f"{advice}; is the part all {material}, and is `kv` right?")
+    hardening = in_use(with_attenuation(responses, "material", found.part.attenuation), found)._replace(tube=tube)
+    return _if_earned(replace(table, hardening=hardening), table, found, fitting)

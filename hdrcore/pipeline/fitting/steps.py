@@ -5,7 +5,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hdrcore.errors import check_choice
-from hdrcore.pipeline.fitting import axis, cad, detector, drift, exposures, hardening, mounts, multiscan, rings, sense
+from hdrcore.pipeline.fitting import (
+    axis,
+    cad,
+    detector,
+    drift,
+    exposures,
+    hardening,
+    maps,
+    mounts,
+    multiscan,
+    rings,
+    sense,
+)
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Position, Table
 from hdrcore.pipeline.opening.part import Part
@@ -59,6 +71,7 @@ STEPS = (
     Step(each_table(drift.correct_drift), "drift"),
     Step(each_table(cad.register_cad, hardening.calibrate_hardening)),
     Step(each_table(hardening.correct_tube_drift), "tube_drift"),
+    Step(each_table(maps.prepare_maps)),
 )
 
 
@@ -66,10 +79,10 @@ def fit_scan(fitting: Fitting, part: Part, steps: tuple[Step, ...] = STEPS) -> D
     """Return the description of a scan."""
     scan, settings = fitting.scan, fitting.settings
     for name in settings.skip:
-        check_choice("correction", name, [*(step.name for step in STEPS if step.name), "all"])
+        check_choice("correction", name, [*(step.name for step in STEPS if step.name), "scatter", "all"])
     nominal = Table(scan.geometry(scan.angles[0]).binned(settings.bin))
     found = Description(exposures.fit_positions(fitting), (nominal,), part, settings.bin)
     for step in steps:
-        if step.name is None or not {step.name, "all"} & set(settings.skip):
+        if step.name is None or not fitting.skips(step.name):
             found = step.fit(found, fitting)
     return found

@@ -1,14 +1,17 @@
 """Building streams from a description. They flow one way, and nothing takes them apart again."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hdrcore.frames import Computed, Rays, Stream, cached, cropped, mapped
 from hdrcore.fusion.joining import line_integrals
+from hdrcore.fusion.stack import Stack
 from hdrcore.geometry import Geometry
-from hdrcore.hardening.calibration import linearised
+from hdrcore.hardening.calibration import Calibration, linearised
+from hdrcore.hardening.linearization import Linearized
 from hdrcore.layouts.seams import Flux
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip
@@ -24,22 +27,52 @@ def build_rays(description: Description, table: Table, held: Held | None = None,
 
     `only` picks one exposure of each stack.
     """
-    stitching, hardening, built = description.stitching, table.hardening, description
-    if hardening and hardening.stacks:
-        built, held = description.with_stacks(hardening.stacks), None
-    if only is not None:
-        built, held = built.with_stacks(tuple(replace(one.stack, only=only) for one in built.positions)), None
+    hardening = table.hardening
+    if hardening and hardening.model:
+        exposures = build_exposures(description, table, hardening.stacks, held)
+        used = [one if only in (None, k) else None for k, one in enumerate(exposures)]
+        stream: Stream = Linearized(used, table.geometry, hardening.model)
+    else:
+        stacks = hardening.stacks if hardening else ()
+        curve = hardening.calibration if hardening and not stacks else None
+        stream = _joined(description, table, stacks, held, only, curve)
+    return Rays(Rebuilt(stream, build_rays, description, table), table.geometry)
+
+
+def build_exposures(
+    description: Description, table: Table, stacks: tuple[Stack, ...], held: Held | None = None
+) -> list[Stream]:
+    """Return a table's rays as each exposure of `stacks` alone shows them; without any, as all do together."""
+    if not stacks:
+        return [_joined(description, table, (), held, None)]
+    shared = tuple(replace(stack, shared=threading.local()) for stack in stacks)
+    return [_joined(description, table, shared, None, k) for k in range(len(stacks[0].levels))]
+
+
+def _joined(
+    description: Description,
+    table: Table,
+    stacks: tuple[Stack, ...],
+    held: Held | None,
+    only: int | None,
+    curve: Calibration | None = None,
+) -> Stream:
+    """Return a table's stream. Any `stacks` replace the positions' own, and are on one scale already."""
+    stitching, built = description.stitching, description
+    if stacks or only is not None:
+        own = stacks or tuple(position.stack for position in description.positions)
+        built, held = description.with_stacks(tuple(replace(stack, only=only) for stack in own)), None
     if stitching:
         count, strips = len(built.positions), build_strips(built, stitching.scanner, stitching.shifts)
-        flux = Flux(np.ones(count), np.zeros(count)) if hardening and hardening.stacks else stitching.flux
+        flux = Flux(np.ones(count), np.zeros(count)) if stacks else stitching.flux
         stream: Stream = Stitched([strip.binned(built.bin) for strip in strips], flux, stitching.max_line_integral)
     else:
         stream = build_position(built.positions[0], held)
     if table.segment:
         stream = cropped(stream, columns=table.segment.columns)
-    if hardening and not hardening.stacks:
-        stream = linearised(stream, hardening.calibration.responses[0], hardening.calibration.attenuation)
-    return Rays(_Built(stream if stitching else binned(stream, built.bin), description, table), table.geometry)
+    if curve:
+        stream = linearised(stream, curve.responses[0], curve.attenuation)
+    return stream if stitching else binned(stream, built.bin)
 
 
 def build_position(position: Position, held: Held | None = None) -> Stream:
@@ -66,16 +99,16 @@ def build_strips(description: Description, scanner: Geometry, shifts: Sequence[f
     ]
 
 
-class _Built(Computed):
-    """A table's stream. It goes to a worker as its description, and is built again there."""
+class Rebuilt(Computed):
+    """The stream of `build(*origin)`. It goes to a worker as that origin, a description, and is built again there."""
 
-    def __init__(self, stream: Stream, description: Description, table: Table) -> None:
+    def __init__(self, stream: Stream, build: Callable[..., Rays], *origin: object) -> None:
         super().__init__(stream.shape, stream.read)
-        self._origin = description, table
+        self._origin = build, *origin
 
     def __reduce__(self) -> tuple:
         return _rebuilt, self._origin
 
 
-def _rebuilt(description: Description, table: Table) -> Stream:
-    return build_rays(description, table).stream
+def _rebuilt(build: Callable[..., Rays], *origin: object) -> Stream:
+    return build(*origin).stream

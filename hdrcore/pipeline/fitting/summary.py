@@ -7,12 +7,13 @@ from itertools import pairwise
 import numpy as np
 
 from hdrcore.checks.verdict import Check
+from hdrcore.hardening.beam import SCATTER
 from hdrcore.pipeline.fitting import detector
 from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Table
 from hdrcore.pipeline.fitting.streams import build_position
 from hdrcore.pipeline.opening.scan import Scan, describe_angles
 from hdrcore.pipeline.record import Record
-from hdrcore.report.curves import calibration_figure, drift_figure
+from hdrcore.report.curves import calibration_figure, drift_figure, scatter_figure
 from hdrcore.report.fusion import fusion_figure
 from hdrcore.report.layouts import seams_figure, segments_figure
 
@@ -97,6 +98,20 @@ def record_hardening(hardening: Hardening, record: Record) -> None:
         "attenuation": calibration.attenuation,
         "curves": curves,
     } | more
+    if beam := calibration.beam:
+        levels = hardening.model.levels if hardening.model else (calibration.attenuation,)
+        stated = beam.materials if beam.absolute else [None] * len(levels)
+        record.fits["hardening"]["materials"] = [
+            {"name": name, "attenuation": level} for name, level in zip(stated, levels, strict=False)
+        ]
+        record.fits["hardening"]["kev"] = beam.reference if beam.absolute else None
+    if hardening.uneven:
+        record.fits["hardening"]["unevenness"] = dict(zip(("before", "after"), hardening.uneven, strict=True))
+    if (model := hardening.model) and model.scatter:
+        amounts = zip(SCATTER, model.beam.scatter.T, strict=True)
+        record.fits["scatter"] = {name: each.tolist() for name, each in amounts if each.any()}
+        record.fits["scatter"]["mean"] = model.scatter.values.mean(axis=(1, 2, 3), dtype=float).tolist()
+        record.files["scatter.png"] = partial(scatter_figure, field=model.scatter, voltages=[r.kv for r in responses])
     record.files["calibration.png"] = partial(calibration_figure, responses=responses, points=hardening.points)
 
 

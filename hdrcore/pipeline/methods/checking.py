@@ -8,6 +8,7 @@ import numpy as np
 from hdrcore.alignment.detector import check_alignment
 from hdrcore.checks import field, shapes
 from hdrcore.checks.alternatives import best_only, check_sense, check_step
+from hdrcore.checks.cupping import check_cupping
 from hdrcore.checks.reprojection import CoarseViews, Reprojection, Residual, blurred, warped
 from hdrcore.checks.verdict import Check
 from hdrcore.frames import Rays, spread
@@ -19,7 +20,7 @@ from hdrcore.preprocess.sample import sample_views
 from hdrcore.report.residuals import residual_figure
 from hdrcore.threads import Workers
 
-_SLIGHT = 0.08
+_SLIGHT, _FEW = 0.08, 0.002  # a residual; a share of starved pixels
 _UNEXPLAINED = (
     "the volume does not explain the views; check the angles and their order, rotate_images, the distances and "
     "`values`, and see residual.png. If the method iterates, run more iterations"
@@ -48,14 +49,18 @@ def check_volume(
         record.check(Check("residual", None, "doubtful", "the views are too narrow or too even to be checked"))
         return
     estimated = found.stitching.flux.air_from == "images" if found.stitching else stack.air_from == "images"
-    record.check(air := field.check_air(sample, estimated), field.check_truncation(sample, air.figure or 0))
-    record.check(field.check_grid(sample, grid, analytic), field.check_starved(sample, starved, bounded))
+    record.check(air := field.check_air(sample, estimated), cut := field.check_truncation(sample, air.figure or 0))
+    filled = bool(table.hardening and table.hardening.model and table.hardening.model.whole)
+    record.check(field.check_grid(sample, grid, analytic), field.check_starved(sample, starved, bounded, filled))
     record.check(field.check_arc(rays.geometry, analytic))
     geometry, alternatives = sample.geometry, list[Check]()
     model = Reprojection.of(sample, workers) if analytic or Reprojection.suits(geometry) else None
     if model and Reprojection.suits(geometry):
         alternatives = [check_sense(model, coarse), check_step(model, coarse)]
         record.check(*(alternatives := best_only(alternatives + check_alignment(sample, coarse.factor, workers))))
+        unstated = not (table.hardening or found.part.materials or found.part.cad)
+        if unstated and all(check.verdict == "good" for check in (air, cut, *alternatives)) and not starved > _FEW:
+            record.check(check_cupping(model))
     if volume is not None:
         residual = Residual.of_volume(volume, grid, sample, workers)
     else:

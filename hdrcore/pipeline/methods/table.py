@@ -21,19 +21,19 @@ from hdrcore.pipeline.methods.analytic import by_fdk
 from hdrcore.pipeline.methods.checking import check_volume
 from hdrcore.pipeline.methods.helical import check_pitch, coarse_copy, views_read, whole_grid
 from hdrcore.pipeline.methods.iterative import by_iteration
+from hdrcore.pipeline.methods.maps import add_maps
 from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
 from hdrcore.pipeline.methods.shapes import by_shape
 from hdrcore.pipeline.opening.arguments import chosen_grid
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
-from hdrcore.pipeline.settings import Settings
+from hdrcore.pipeline.settings import BOUNDED, Settings
 from hdrcore.reconstruction.iteration import memory_needed
 from hdrcore.report.slices import preview
 from hdrcore.streaming.checkpoint import fingerprint
 
 MOST_SIDE, MOST_VOXELS = 65_536, 1 << 42
 
-_BOUNDED = ("bayes", "hull", "hull-voxel")  # the methods that take a starved ray for a lower bound
 _VOLUMES_HELD = {"art": 4, "sart": 7, "cgls": 7, "bayes": 14, "hull": 16, "hull-voxel": 20}
 
 
@@ -90,7 +90,7 @@ def run_table(
     read = (views_read(rays, helix, grid) if helix else len(rays.geometry), *rays.stream.shape[1:])
     record.count_invalid(tally.counts, read)
     with record.timed("check"):
-        starved, bounded = tally.counts[:, 0].sum() / math.prod(read), settings.method in _BOUNDED
+        starved, bounded = tally.counts[:, 0].sum() / math.prod(read), settings.method in BOUNDED
         if helix:
             record.check(check_pitch(rays, helix, workers))
             check_volume(found, table, *coarse_copy(rays, helix, workers), bounded, starved, workers, record)
@@ -98,16 +98,24 @@ def run_table(
             record.check(check_sequence(tally.thumbnails, rays.geometry.angles, table.shifts is not None))
             whole = None if settings.method == "fdk" else np.asarray(volume)
             check_volume(found, table, rays, grid, whole, bounded, starved, workers, record)
+    if table.maps:
+        with record.timed("maps"):
+            kept = volume.nbytes if isinstance(volume, np.ndarray) else 0
+            add_maps(found, table, grid, settings, replace(resources, memory=resources.memory - kept), record)
     record.files[NAMES[settings.format]] = partial(
         write_volume, volume=volume, grid=grid, kind=settings.format, room=resources.room
     )
     record.files.setdefault("preview.png", partial(preview, volume=volume, grid=grid))
-    written = record.report(resources.folder, values=_meaning(found, level), **record.verdict())
+    written = record.report(resources.folder, values=_meaning(found, table, level), **record.verdict())
     return Result(written, (volume, grid, rays.geometry), None, surface, unseen)
 
 
-def _meaning(found: Description, solid: float | None) -> str:
+def _meaning(found: Description, table: Table, solid: float | None) -> str:
     """Return what the volume's values mean."""
+    if (model := table.hardening and table.hardening.model) and model.inserts:
+        levels = ", ".join(f"{level:.5g}" for level in model.levels)
+        unmeasured = " No ray measures the densest one, whose value is only a mark." if model.inserts.opaque else ""
+        return f"1/mm, free of beam hardening: air is 0, and the materials are {levels}.{unmeasured}"
     if solid:
         return (
             f"1/mm, free of beam hardening: solid material is {solid:.5g} and air is 0, so a value "

@@ -11,7 +11,7 @@ from hdrcore.hardening.calibration import Calibration, read_calibration
 from hdrcore.io.meshes import read_and_mend
 from hdrcore.io.series import locate
 from hdrcore.meshes.mesh import Mesh
-from hdrcore.physics.materials import attenuation
+from hdrcore.physics.materials import AUTO, MOST_KEV, attenuation
 from hdrcore.pipeline.opening.scan import Scan
 
 
@@ -28,7 +28,7 @@ class Part:
     """The `[part]` table, with its files read."""
 
     cad: Cad | None = None
-    material: str | None = None
+    materials: tuple[str, ...] = ()
     attenuation: float | None = None
     calibration: Calibration | None = None
 
@@ -36,8 +36,7 @@ class Part:
 def read_part(scan: Scan, stored: Path | None) -> Part:
     """Read the part's files, so that a fault in them shows before the long work. `stored` is a calibration."""
     table, folder, cad, calibration = scan.file.part, scan.path.parent, None, None
-    if table.material:
-        attenuation(table.material, np.array([60.0]))
+    materials = _checked(table.material or [], max((e.kv for e in scan.exposures if e.kv), default=150))
     if table.cad:
         path, unit = locate(table.cad, folder), table.cad_unit or "mm"
         mesh, repairs = read_and_mend(path, unit)
@@ -52,4 +51,17 @@ def read_part(scan: Scan, stored: Path | None) -> Part:
             listed = [", ".join(f"{kv:g}" for kv in sorted(voltages)) for voltages in (theirs, ours)]
             raise InputError(f"{stored}: was made at {listed[0]} kV, but this scan is at {listed[1]} kV")
         calibration = replace(read, attenuation=table.attenuation or read.attenuation, source="file")
-    return Part(cad, table.material, table.attenuation, calibration)
+    return Part(cad, materials, table.attenuation, calibration)
+
+
+def _checked(stated: str | list[str], kv: float) -> tuple[str, ...]:
+    """Return the materials, once they are known to exist and to be in order."""
+    names = [name.strip() for name in ([stated] if isinstance(stated, str) else stated)]
+    named = [name for name in names if name.lower() != AUTO]
+    values = [attenuation(name, np.clip([0.55 * kv], 1, MOST_KEV))[0] for name in named]
+    if len(set(values)) < len(values):
+        raise InputError(f"[part] material lists one material twice: {', '.join(names)}")
+    if values != sorted(values):
+        order = ", ".join(name for _, name in sorted(zip(values, named, strict=True)))
+        raise InputError(f"[part] material must list the lightest first: {order}")
+    return tuple(name if name in named else AUTO for name in names)

@@ -26,7 +26,10 @@ def calibrate(settings: Settings, out: Path, workers: Workers) -> dict[str, Any]
         with naming(scan.path), record.timed("fit"):
             found = fit_scan(Fitting(scan, settings, workers), read_part(scan, None))
             if (hardening := found.tables[0].hardening) is None:
-                raise InputError("a calibration needs `cad` under [part]; or `material`, and two or more voltages")
+                told = [*found.tables[0].notes, *(str(check.advice) for check in found.tables[0].checks)]
+                raise InputError(
+                    "; ".join(told) or 'a calibration needs `cad` or `material` under [part]; "auto" will do'
+                )
         record_scan(found, scan, record)
         record_table(found, found.tables[0], record)
         record.files["calibration.json"] = hardening.calibration.write

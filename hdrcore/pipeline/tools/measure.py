@@ -81,7 +81,8 @@ def measure_file(
         out, ["surface.stl", "surface.png", "voids.csv", name], overwrite, [path, *([cad] if cad else [])]
     ) as folder:
         with naming(path), record.timed("measure"):
-            levels = find_gray_values(volume)
+            levels = _stated_levels(path.parent / REPORT) if path.name in NAMES.values() else None
+            levels = levels or find_gray_values(volume)
             if threshold is not None:
                 half = (levels.material - levels.air) / 2
                 levels = GrayValues(threshold - half, threshold + half)
@@ -111,6 +112,15 @@ def measure_file(
             )
         record.settings["threshold"] = levels.threshold
         return record.report(folder, name)
+
+
+def _stated_levels(path: Path) -> GrayValues | None:
+    """Return air and the lightest material, if a reconstruction's report has several."""
+    try:
+        lightest, _, *_ = json.loads(path.read_text(encoding="utf-8"))["fits"]["hardening"]["materials"]
+        return GrayValues(0.0, float(lightest["attenuation"]))
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _earlier_cad(path: Path) -> tuple[Path, str, Pose] | None:

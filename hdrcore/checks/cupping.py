@@ -1,0 +1,34 @@
+"""Whether a part that nothing was said about is plainly cupped."""
+
+import numpy as np
+from scipy import ndimage
+
+from hdrcore.checks.reprojection import Reprojection
+from hdrcore.checks.verdict import Check
+
+_WORTH_TELLING, _DOUBTFUL = 0.07, 0.2  # of the material's value
+_LEFT = 0.6  # If a bent curve leaves more than this share of the variance, the part is made that way.
+_ADVICE = 'to correct it, add the lines [part] and material = "auto" to the scan file, or name the material'
+
+
+def check_cupping(model: Reprojection) -> Check:
+    """Judge the unevenness of the part and the air around it, as far as a bent curve would remove that."""
+    from skimage.filters import threshold_otsu
+
+    volume, bend = (model.volume(model.values**power) for power in (1, 2))
+    solid = volume > threshold_otsu(volume)
+    inside, near, far = ndimage.minimum_filter(solid, 5), *(ndimage.maximum_filter(solid, size) for size in (5, 11))
+    if np.count_nonzero(inside) < 100:
+        return Check("cupping", None)
+    used = inside | (far & ~near)
+    design, wanted = np.array([volume[used], bend[used]], float).T, inside[used]
+    (scale,), amounts = (np.linalg.lstsq(design[:, :count], wanted)[0] for count in (1, 2))
+    plain, bent = scale * design[:, 0] - wanted, design @ amounts - wanted
+    if amounts[1] <= 0 or bent @ bent > _LEFT * (plain @ plain):
+        return Check("cupping", 0.0)
+    before, after = (float(np.ptp(np.quantile(one[wanted], [0.02, 0.98]))) for one in (plain, bent))
+    figure = round(max(before - after, 0), 3)
+    advice = f"the part is cupped by {figure:.0%} or more, from beam hardening or scatter; {_ADVICE}"
+    return Check(
+        "cupping", figure, "doubtful" if figure > _DOUBTFUL else "good", advice if figure > _WORTH_TELLING else None
+    )

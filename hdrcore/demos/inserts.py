@@ -1,0 +1,87 @@
+"""A real part's troubles at once: aluminium with steel pins and scatter, at two voltages, with no CAD model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdrcore.demos.case import Case, Options, add_scores, write_scan_file
+from hdrcore.geometry import Grid, cone_beam
+from hdrcore.io.volumes import read_volume
+from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.report.slices import comparison
+from hdrcore.simulate import Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube
+from hdrcore.simulate.files import write_exposures
+from hdrcore.threads import Workers
+
+_PART = Phantom(
+    [
+        Cylinder((1, 0, 0), (64, 64, 44), "Al"),
+        *(Cylinder((x, 0, 0), (7, 7, 34), "steel") for x in (-13, 15)),
+        Ellipsoid((1, 12, 0), (9, 9, 9), None),
+        Ellipsoid((-10, -15, 0), (4, 4, 4), None),
+        Cylinder((12, -18, 0), (7, 7, 50), None),
+    ]
+)
+_PHOTONS = 4_000_000
+
+
+class Demo(Case):
+    """The volume as it comes, without its hardening, and without its scatter too; and maps of what it is made of."""
+
+    def __init__(self, options: Options) -> None:
+        size, views = options.size or 160, options.views or 240
+        self.table = {"source_to_axis": 400.0, "source_to_detector": 550.0, "pixel": 110 / size}
+        self.step = 360 / views
+        geometry = cone_beam(**self.table, detector=(round(0.75 * size), size), angles=self.step * np.arange(views))
+        # Each voltage has the current at which air stays just within the detector's range.
+        kev = np.linspace(5, 800, 800)
+        tubes = [Tube(kv, exposure=1 / Tube(kv).signal(kev).sum()) for kv in sorted(options.kv or (110, 200))]
+        detector = Detector(bits=16, air=55000, counts_per_photon=0.05, stripes=0, blur=0.5)
+        self.scanner = Scanner(_PART, geometry, tubes, detector, options.seed, photons=_PHOTONS)
+
+    def write(self, folder: Path, workers: Workers) -> None:
+        geometry = self.table | {"angles": {"start": 0, "step": self.step}}
+        exposures = write_exposures(self.scanner, folder, workers)
+        write_scan_file(folder, geometry=geometry, exposure=exposures, part={"material": ["Al", "steel"]})
+
+    def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
+        means: dict[str, Any] = {"threads": workers.threads, "progress": workers.progress}
+        result = reconstruct(scan, out, maps=True, **means)
+        slices = {
+            "uncorrected": reconstruct(scan, hardening="none", preview=True, **means).volume,
+            "hardening corrected": reconstruct(scan, skip=["scatter"], preview=True, **means).volume,
+            "scatter too": result.volume[[len(result.volume) // 2]],
+        }
+        comparison(
+            out / "comparison.png",
+            slices,
+            result.grid,
+            [0],
+            list(slices),
+            most=2 * _regions(slices["scatter too"], result.grid)["rim"],
+        )
+        scores = {}
+        for name, image in slices.items():
+            means = _regions(image, result.grid)
+            errors = means["rim"] / means["core"] - 1, means["void"] / means["rim"], means["band"] / means["rim"] - 1
+            scores[name] = dict(
+                zip(("cupping, %", "void, %", "band, %"), np.round(100 * np.array(errors), 1), strict=True)
+            )
+        for name, title in (("density", "Al, g/cm^3"), ("atomic_number", "Al, Z")):
+            volume, grid = read_volume(out / f"{name}.tif")
+            scores["scatter too"][title] = round(_regions(volume[[len(volume) // 2]], grid)["rim"], 2)
+        return add_scores(out, result.report, scores)
+
+
+def _regions(image: np.ndarray, grid: Grid) -> dict[str, float]:
+    """Return the means of the aluminium's rim and core, of its large void, and of the band between the pins."""
+    _, y, x = grid.coordinates()
+    radius = np.hypot(x - 1, y)
+    masks = {
+        "rim": (radius > 26) & (radius < 29) & (np.abs(y) > 10),
+        "core": (radius < 12) & (y < -5),
+        "void": np.hypot(x - 1, y - 12) < max(2.2, grid.voxel),
+        "band": (np.abs(x - 1) < 7) & (np.abs(y) < max(2, grid.voxel)),
+    }
+    return {name: float(image[mask].mean()) for name, mask in masks.items()}
