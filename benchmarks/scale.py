@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 import hdrcore
 from hdrcore.demos.case import write_scan_file
 from hdrcore.geometry.tables import moved_table
-from hdrcore.simulate import chiral
+from hdrcore.simulate import Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube, chiral
 from hdrcore.threads import Workers
 
 _MEASURED = """
@@ -134,4 +134,45 @@ def fits_and_checks():
         row(f"{work} in a run of 512³ from 720 views", f"{100 * timings[stage] / whole:.0f}% of it", f"{whole:.1f} s")
 
 
-ALL = [fits_and_checks, budgets, growth]
+def write_inserts(folder, size, views, voltages):
+    """Write a scan of aluminium with steel pins and scatter, as 16-bit stacks."""
+    folder.mkdir()
+    pins = [Cylinder((x, 0, 0), (5, 5, 30), "steel") for x in (-9, 10)]
+    phantom = Phantom([Cylinder((0.5, 0, 0), (42, 42, 38), "Al"), Ellipsoid((0, 8, 0), (6, 6, 6), None), *pins])
+    geometry = hdrcore.cone_beam(500, 650, 66.56 / size, (size, size), np.arange(views) * 360 / views)
+    scanner = Scanner(
+        phantom, geometry, [Tube(kv) for kv in voltages], Detector(16, 50000, stripes=0), photons=2_000_000
+    )
+    stacks = [np.lib.format.open_memmap(folder / f"{kv}.npy", "w+", np.uint16, geometry.shape) for kv in voltages]
+
+    def fill(view):
+        for stack, image in zip(stacks, scanner.counts(view), strict=True):
+            stack[view] = image
+
+    Workers(THREADS).map(fill, range(views))
+    np.save(folder / "flat.npy", scanner.flats()[0])
+    table = {"source_to_axis": 500, "source_to_detector": 650, "pixel": 66.56 / size, "angles": {"step": 360 / views}}
+    exposures = [{"images": f"{kv}.npy", "kv": kv, "dark": 100} for kv in voltages]
+    exposures[0]["flat"] = "flat.npy"
+    write_scan_file(folder, geometry=table, exposure=exposures, part={"material": ["Al", "steel"]})
+    return folder
+
+
+def materials():
+    with tempfile.TemporaryDirectory() as name:
+        command(write_inserts(Path(name, "warm"), 64, 60, (100, 160)), "out", "--maps")
+        for voltages in ((140,), (100, 130, 160)):
+            scan = write_inserts(Path(name, str(len(voltages))), 512, 720, voltages)
+            plain, seconds = (command(scan, "out", *flags)[0] for flags in (["--hardening", "none"], []))
+            peak = command(scan, "out", "--memory", "600MB")[1]
+            notes = [f"{plain:.0f} s without", f"peak {peak:.0f} MB in 600 MB"]
+            if len(voltages) > 1:
+                notes.append(f"{command(scan, 'out', '--maps')[0] / plain:.2f} times with maps")
+            row(
+                f"Hardening, scatter and inserts, 512³ from 720 views at {len(voltages)} voltages",
+                f"{seconds / plain:.2f} times as long",
+                *notes,
+            )
+
+
+ALL = [fits_and_checks, materials, budgets, growth]

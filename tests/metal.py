@@ -1,7 +1,6 @@
 """Scans of metal parts from SpekPy's spectra, and what is measured in their volumes."""
 
 import numpy as np
-from scipy import ndimage
 from support import spectrum, write_scan
 
 import hdrcore
@@ -66,11 +65,7 @@ def figures(result, scale=1.0):
     return {"cupping": rim / core - 1, "void": void / rim, "band": band / rim - 1}
 
 
-def middle(result):
-    return ndimage.uniform_filter(result.volume[len(result.volume) // 2], 1)
-
-
-KNOWN = {"acrylic": (0, 14, 22), "Al": (-13, -9, 16), "Fe": (14, -10, 6)}
+KNOWN = {"acrylic": (0, 14, 22), "CaF2:3.18": (-13, -9, 16), "Fe": (14, -10, 6)}
 UNKNOWN = {"CH2O:1.41": (-12, 12, 18), "Mg": (12, 12, 16), "Al": (-12, -12, 14), "Ti": (12, -12, 10)}
 TRUTH = {
     "CH2O:1.41": (1.41, 6.95),

@@ -24,6 +24,7 @@ from hdrcore.threads import Workers
 
 _LIGHT, _HEAVY = 6.0, 20.0  # the atomic numbers of the two materials
 _NUMBERS = np.geomspace(3, 50, 120)  # those that a map can hold
+_SCATTERERS = (6, 13, 22, 29, 42)  # Rayleigh scatter is no mixture of two: it takes elements near the true one.
 _DEPTH = 2.0  # the line integral behind which materials are compared
 _SMOOTH = 1.5  # voxels. The atomic number is a ratio of small differences, and too noisy without this.
 _AIR = 0.15  # moles of electrons a cm^3, about 0.3 g, under which there is no atomic number
@@ -58,6 +59,16 @@ class Decomposition:
         number = np.interp(heavy / np.maximum(total, _AIR), ratios, _NUMBERS)
         density = first / np.interp(number, _NUMBERS, totals * electrons_per_gram(_NUMBERS))
         return density.astype(np.float32), np.where(np.minimum(first, total) > _AIR, number, 0).astype(np.float32)
+
+    def as_elements(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return `[element, z, y, x]` for volumes of both amounts: the electrons of each of some elements."""
+        total, heavy = (ndimage.gaussian_filter(one * (first != 0), 1) for one in (first, second))
+        ratio, (ratios, totals) = heavy / np.maximum(total, _AIR), self._scale
+        electrons, steps = (
+            np.maximum(first, 0) / np.interp(ratio, ratios, totals),
+            np.interp(_SCATTERERS, _NUMBERS, ratios),
+        )
+        return np.array([(electrons * np.interp(ratio, steps, own)).astype(np.float32) for own in np.eye(len(steps))])
 
     @cached_property
     def misread(self) -> np.ndarray:
@@ -136,13 +147,13 @@ def fit_decomposition(views: Views, model: PartModel, modelled: bool, workers: W
     for photons in _PHOTONS if beam.scatter[:, 0].any() else (0,):
         total, heavy = rough(split)
         solid = ndimage.gaussian_filter(total, 0.7) > _AIR
-        ratio = np.clip(
-            split.usual + ndimage.gaussian_filter(heavy, 1) / np.maximum(ndimage.gaussian_filter(total, 1), _AIR), 0, 3
-        )
         if photons:
-            shares = np.array([np.maximum(1 - ratio, 0), ratio]) * np.maximum(total * solid, 0)
-            medium = Medium(shares, geometry.default_grid(), (nearest_element(_LIGHT, 1), nearest_element(_HEAVY, 1)))
+            medium = Medium(
+                split.as_elements(total * solid, heavy),
+                geometry.default_grid(),
+                tuple(nearest_element(z, 1) for z in _SCATTERERS),
+            )
             terms = terms.with_part(medium, beam, photons, workers)
-        usual = float(np.average(ratio, weights=np.abs(total) * solid + 1e-30))
+        usual = float(np.clip(split.usual + heavy[solid].sum() / (total[solid].sum() + 1e-9), 0, 3))
         split = Decomposition(replace(model, scatter=terms.field(beam) if beam.scatter.any() else None), usual)
     return split, lone

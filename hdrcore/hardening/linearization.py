@@ -25,7 +25,7 @@ from hdrcore.threads import Workers
 
 _VALUES, _LENGTHS = 1024, 48  # the size of a table
 _LOWEST, _HIGHEST = -0.5, 14.0  # the line integrals that it covers
-_MODEL_DOUBT = 0.3  # A ray through an insert whose line integral is less sure than this is mostly the model's.
+_MODEL_DOUBT = 0.2  # A ray through an insert whose line integral is less sure than this is mostly the model's.
 _NONE = np.empty((0, 0), np.float32)
 
 

@@ -6,7 +6,8 @@ from scipy import ndimage, signal
 from hdrcore.errors import DataError
 from hdrcore.geometry import Geometry, Grid
 
-_SMOOTH, _SHARPEN = 0.6, 2.0  # voxels; and how much steeper an edge is made, which takes up errors of the levels
+_SMOOTH, _SHARPEN = 0.4, 1.5  # voxels; and how much steeper an edge is made, which takes up errors of the levels
+_CALM = 0.6  # voxels of further blur, so that a streak is not taken for a material, or for air
 _SOLID = 0.7  # What comes nowhere near this share of the lightest material's level is a holder, or air.
 _FAINTEST = 0.02  # the share of that level from which a holder matters
 _APART = 0.1  # the blur of the levels' logarithms, which keeps a cupped material in one peak
@@ -51,9 +52,10 @@ def segment(volume: np.ndarray, levels: list[float]) -> np.ndarray:
     """Return `[material, z, y, x]` shares. A voxel is a mixture of the least and the most dense material around it."""
     steps, smooth = np.array([0, *levels], np.float32), ndimage.gaussian_filter(volume, _SMOOTH)
     middles = (steps[1:] + steps[:-1]) / 2
-    nearest = np.searchsorted(middles, smooth).astype(np.uint8)
+    calm = ndimage.gaussian_filter(smooth, _CALM)
+    nearest = np.searchsorted(middles, calm).astype(np.uint8)
     low = ndimage.minimum_filter(nearest, 5)
-    high = ndimage.maximum_filter(np.where(smooth > _SOLID * steps[1], nearest, np.uint8(0)), 5)
+    high = ndimage.maximum_filter(np.where(calm > _SOLID * steps[1], nearest, np.uint8(0)), 5)
     mixed, shares = high > low, np.zeros((len(levels), *volume.shape), np.float32)
     under, over = steps[low[mixed]], steps[high[mixed]]
     part = np.clip(0.5 + _SHARPEN * ((smooth[mixed] - under) / (over - under) - 0.5), 0, 1)

@@ -22,7 +22,7 @@ from hdrcore.physics.transport import Medium
 from hdrcore.projection.shadows import trimmed
 from hdrcore.threads import Workers
 
-_ROUNDS, _SETTLED = 9, 0.004  # at most; and the RMS change of the volume, as a share of the lightest material
+_ROUNDS, _SETTLED = 6, 0.004  # at most; and the RMS change of the volume, as a share of the lightest material
 _OPAQUE = 5.0  # the value of an insert that no ray measures, as a multiple of the lightest material's
 _CHOICE = 3  # the round that decides whether there is scatter. The next decides on its terms.
 _PHOTONS = {1: 200_000, _CHOICE + 1: 1_500_000}  # by the round that simulates scatter
@@ -81,7 +81,7 @@ def self_calibrate(views: Views, stated: Stated, with_scatter: bool, workers: Wo
     part: Segmented | None = None
     misnamed = False
     for number in range(_ROUNDS):
-        part = tracer.segment(volume, rays, levels, part)
+        part = tracer.segment(volume, rays, levels, part, number >= _CHOICE)
         if fit and number in _PHOTONS and "part" in models[-1]:
             medium = Medium(
                 part.scattering() * fitter.densities(fit)[:, None, None, None], tracer.grid, fit.beam.materials
@@ -99,7 +99,7 @@ def self_calibrate(views: Views, stated: Stated, with_scatter: bool, workers: Wo
         reference = stated.stored.reference if stated.stored else _reference_energy(fit.beam, traced)
         model = _model(replace(fit.beam, reference=reference), part, traced, terms, tracer, views.factor)
         if model.inserts and number == 0:  # Streaks may have been taken for voids, which a fill would then confirm.
-            model = replace(model, whole=(model.inserts.shares * np.float32(model.levels[-1]), model.inserts.grid))
+            model = replace(model, whole=(model.inserts.shares * np.float32(np.ptp(model.levels)), model.inserts.grid))
         before, rays, seen = volume / np.float32(levels[0]), views.corrected(model), part.shares * tracer.known
         levels = measure_levels(volume := views.reconstruct(rays), seen, list(model.levels))
         if not (0 < levels[0] <= min(levels) and (seen[0] > 0.5).any()):
@@ -175,7 +175,5 @@ def _model(beam: Beam, part: Segmented, rays: KnownRays, terms: ScatterTerms, tr
         1.5 * float((rays.lengths[:, 1:] @ dense).max()) + tracer.grid.voxel,
         tracer.opaque,
     )
-    # A fill must go with the measured rays beside it, so it has the contrast that the volume shows.
-    shown = levels if tracer.opaque else levels[0] * part.levels / part.levels[0]
-    whole = trimmed(np.tensordot(shown.astype(np.float32), part.shares, 1), tracer.grid)
+    whole = trimmed(np.tensordot(levels.astype(np.float32), part.shares, 1), tracer.grid)
     return replace(model, inserts=inserts, whole=whole)

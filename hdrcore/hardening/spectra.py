@@ -5,6 +5,7 @@ tube that reproduces all those relations also predicts the hardening, though onl
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -34,6 +35,8 @@ class TubeModel:
 
     def __init__(self, kev: np.ndarray) -> None:
         self._kev, self._likely = kev, np.array([likely for likely, _ in TUBE.values()])
+        self._widths = np.gradient(kev)
+        self._lines = lru_cache(32)(lambda voltages: k_lines(np.array(voltages)[:, None], kev))
         self._absorbers = np.array([attenuation(name, kev) for name in ("Al", "Cu", "CsI", "W")])
 
     def signal(self, voltages: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -43,10 +46,8 @@ class TubeModel:
         """
         *mm, lines = (self._likely * np.exp(np.atleast_2d(logs))).T[..., None]
         al, cu, csi, anode = np.array(mm) * self._absorbers[:, None]
-        photons = bremsstrahlung(voltages[:, None], self._kev) * np.exp(-anode) + lines * k_lines(
-            voltages[:, None], self._kev
-        )
-        return photons * np.exp(-al - cu) * response(self._kev, csi) * np.gradient(self._kev) + 1e-300
+        photons = bremsstrahlung(voltages[:, None], self._kev) * np.exp(-anode) + lines * self._lines(tuple(voltages))
+        return photons * np.exp(-al - cu) * response(self._kev, csi) * self._widths + 1e-300
 
 
 def fit_spectra(stack: Stack, material: str) -> tuple[list[Response], dict[str, float]]:

@@ -82,15 +82,19 @@ class Tracer:
         self._shadows, self._angles = Shadows(geometry, self.grid, workers), geometry.angles[self._views]
         self._values = np.array([one.values[self._views] for one in views.exposures])
         self._weights = np.array([one.weights[self._views] for one in views.exposures])
-        # Next to an invalid pixel, noise has picked those that stay valid.
-        self._weights *= ndimage.minimum_filter(self._weights > 0, (1, 1, 1, 3))
+        # Noise picks the pixels that stay valid, and gives those that read low more weight. So neighbours decide.
+        beside = ndimage.convolve1d(self._weights, np.array([0.5, 0, 0.5]), mode="nearest")
+        self._weights = beside * ndimage.minimum_filter(self._weights > 0, (1, 1, 1, 3))
         self._steps = steepness(views.fused.values[self._views])
 
-    def segment(self, volume: np.ndarray, rays: Rays, levels: list[float], last: Segmented | None) -> Segmented:
+    def segment(
+        self, volume: np.ndarray, rays: Rays, levels: list[float], last: Segmented | None, held: bool
+    ) -> Segmented:
         """Segment a `volume` that was made from `rays`, and has its materials at `levels`.
 
         A cone beam smears level faces. So what it does to the `last` segmentation is undone, and air is cleared where
         views see through it. Hardening fills hollows, so only what some rays show beside the part can be a holder.
+        Inserts may be `held` as they last were: rays filled from a model would wear their edges down.
         """
         if last and self.grid.shape[0] > 1:
             model, geometry = np.tensordot(np.array(levels, np.float32), last.shares, 1), rays.geometry
@@ -101,6 +105,8 @@ class Tracer:
         shares, air = segment(volume, levels), self._shadows.seen_in(most < thin * levels[0], self._views) > 1.5
         shares *= ~air
         solid = shares.sum(axis=0)
+        if last and held:
+            shares[0], shares[1:] = np.maximum(solid - last.shares[1:].sum(axis=0), 0), last.shares[1:]
         free = self.known & ~air & (solid == 0)
         beside = self._shadows.seen_in(self._project(solid) < thin, self._views) > 0.5
         beyond = np.full(values.shape, np.nan, np.float32)

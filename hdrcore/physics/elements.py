@@ -1,5 +1,7 @@
 """Matter of any effective atomic number, between the elements."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from hdrcore.physics.materials import attenuation, element
@@ -13,14 +15,19 @@ class Elements:
     """Attenuation at some energies, as a smooth function of the atomic number."""
 
     def __init__(self, kev: np.ndarray) -> None:
-        named = [(z, *element(int(z))) for z in _TABLED]
-        self._logs = np.log([attenuation(f"{symbol}:{mass / z}", kev) for z, symbol, mass in named])
+        self._logs = _tabled(tuple(kev.tolist()))
 
     def per_electron(self, z: float) -> np.ndarray:
         """Return the attenuation in 1/mm of one mole of electrons a cm^3."""
         at = float(np.interp(np.log(z), np.log(_TABLED), np.arange(len(_TABLED))))
         low = min(int(at), len(_TABLED) - 2)
         return np.exp(self._logs[low] + (at - low) * (self._logs[low + 1] - self._logs[low]))
+
+
+@lru_cache(4)
+def _tabled(kev: tuple[float, ...]) -> np.ndarray:
+    named = [(z, *element(int(z))) for z in _TABLED]
+    return np.log([attenuation(f"{symbol}:{mass / z}", np.array(kev)) for z, symbol, mass in named])
 
 
 def electrons_per_gram(z: np.ndarray) -> np.ndarray:

@@ -79,6 +79,7 @@ def reconstruct(settings: Settings) -> Result:
             work=(work := folder and folder.parent / WORK),
             digest=fingerprint(scan.inputs, [settings.choices(), scan.file.tables()], [record.geometry, record.fits]),
             exposures=len(scan.exposures),
+            modelled=bool(part.materials or (part.calibration and part.calibration.beam)),
             cluster=cluster,
             worker_memory=None if settings.memory is None or scheduler == "local" else resources.memory,
         )

@@ -29,6 +29,7 @@ _MEANS = (
     "client",
     "progress",
     "strict",
+    "maps",
 )
 
 
@@ -48,7 +49,6 @@ class Settings:
         fusion: How exposures are joined: curve, gray or log.
         hardening: The curve that a CAD model calibrates: monotone or polynomial; or none, to correct no hardening.
         calibration: A calibration.json to apply, in place of the scan's own.
-        maps: Write maps of density and atomic number too. They take two or more voltages.
         filter: FDK's filter, from sharp to smooth: ramp (default), shepp-logan or hann.
         iterations: Run exactly so many. By default the method stops by itself.
         stop: The rule by which it stops: residual, deviation or change.
@@ -63,6 +63,7 @@ class Settings:
         scheduler: A Dask scheduler's address or file; or local, to start one on this machine.
         overwrite: Replace earlier results.
         strict: Write the results, but end with status 3, or a VerdictError, unless the verdict is good.
+        maps: Write maps of density and atomic number too. They take two or more voltages.
         client: A dask.distributed.Client, in place of scheduler.
         progress: Called as progress(stage, done, total) in this thread. An exception from it cancels the work.
     """
@@ -79,7 +80,6 @@ class Settings:
     fusion: str = "curve"
     hardening: str = "monotone"
     calibration: str | PathLike[str] | None = None
-    maps: bool = False
     filter: str | None = None
     iterations: int | None = None
     stop: str | None = None
@@ -96,6 +96,7 @@ class Settings:
     client: Any = None
     progress: Progress | None = None
     strict: bool = False
+    maps: bool = False
 
     def choices(self) -> dict[str, Any]:
         """Return the settings that shape the volume, without those that only say where and by what means."""
@@ -122,7 +123,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         name: p for name, p in inspect.signature(Settings).parameters.items() if name not in ("client", "progress")
     }
     flags["out"] = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, annotation=Path)
-    flags |= {name: flags.pop(name) for name in ("overwrite", "strict")}
+    flags |= {name: flags.pop(name) for name in ("overwrite", "strict", "maps")}
     return _dressed(function, inspect.Signature(list(flags.values())), Settings.__doc__)
 
 

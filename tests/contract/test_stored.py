@@ -36,6 +36,12 @@ def test_a_calibration():
     assert response.curve([10, 30]) == pytest.approx([1.2, 2.8])
 
 
+def test_a_calibration_with_a_beam():
+    beam = read_calibration(STORED / "calibration-beam.json").beam
+    assert (beam.materials, beam.reference, beam.scatter[0, :5].tolist()) == (("Al", "Fe"), 90, [1, 0.02, 0, 0, 0.001])
+    assert beam.primary(np.array([[10.0, 0]])).item() == pytest.approx(0.675, abs=0.001)
+
+
 def test_a_checkpoint(tmp_path):
     checkpoint = Checkpoint(shutil.copytree(STORED / "checkpoint", tmp_path / "work"))
     assert not checkpoint.claim("pinned")

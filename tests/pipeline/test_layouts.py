@@ -67,11 +67,8 @@ def test_hardening_is_corrected(tmp_path, layout, voltages, part):
     told = [warning for warning in result.report["warnings"] if "hardening" in warning or "spectrum" in warning]
     assert cupping(hdrcore.reconstruct(path, hardening="none")) > 0.1
     print(cupping(result))
-    if "material" in part and len(voltages) == 1:
-        assert "two or more stated voltages" in told[0]
-    else:
-        assert cupping(result) < 0.02
-        assert not told
+    assert cupping(result) < 0.015
+    assert not told
 
 
 @pytest.mark.study

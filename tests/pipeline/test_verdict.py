@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from support import PHANTOM, TURN, cone, counts, rms, run, write_scan
+from support import PHANTOM, TURN, cone, counts, hardened, rms, run, write_scan
 
 import hdrcore
 from hdrcore.geometry.tables import moved_table
@@ -130,14 +130,23 @@ def test_strict_writes_the_results_and_ends_with_the_verdict(tmp_path, capsys):
     assert raised.value.result.volume.shape == (1, 96, 96)
 
 
-def test_an_absurd_tube_is_not_applied(tmp_path):
-    """The lower voltage does not get through, so its line integrals flatten on the scatter."""
+def test_a_voltage_that_flattens_on_scatter_does_not_spoil_the_other(tmp_path):
     values = 5 * PHANTOM.project(cone(TURN, (1, 96))) + np.random.default_rng(0).normal(0, 0.003, (180, 1, 96))
     pair = {30: -np.log(np.exp(-2.5 * values) + 0.03), 50: values}
     exposures = [{"images": images, "kv": kv, "values": "line-integrals"} for kv, images in pair.items()]
     result = hdrcore.reconstruct(write_scan(tmp_path, exposures, "[part]\nmaterial = 'Al'"))
-    assert "not corrected" in failed(result.report)["hardening"]
+    assert "times as dense" in failed(result.report)["materials"]
     assert rms(result.volume - hdrcore.fdk(values, result.geometry)) < 0.002
+
+
+def test_from_few_views_voltages_calibrate_unless_their_tube_is_absurd(tmp_path):
+    exposures = hardened(50 * PHANTOM.project(cone(TURN[::5], (1, 96))), (60, 100))
+    right, wrong = (
+        hdrcore.reconstruct(write_scan(tmp_path, exposures, f"[part]\nmaterial = '{name}'", angles={"step": 10})).report
+        for name in ("Al", "CH2:0.9")
+    )
+    assert "hardening" in right["fits"] and "from the voltages alone" in " ".join(right["warnings"])
+    assert "hardening" not in wrong["fits"] and "not corrected" in failed(wrong)["hardening"]
 
 
 def test_an_attenuation_without_a_calibration_is_named(tmp_path):

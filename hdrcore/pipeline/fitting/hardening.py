@@ -151,4 +151,7 @@ def _from_voltages(cause: str, table: Table, found: Description, fitting: Fittin
         advice = f"no tube spectrum explains the stack ({absurd}), so hardening is not corrected"
         return table.doubting("hardening", None, f"{advice}; is the part all {material}, and is `kv` right?")
     hardening = in_use(with_attenuation(responses, "material", found.part.attenuation), found)._replace(tube=tube)
+    table = table.noting(
+        f"hardening is estimated from the voltages alone, which can leave several percent, since {cause}"
+    )
     return _if_earned(replace(table, hardening=hardening), table, found, fitting)

@@ -23,17 +23,19 @@ from hdrcore.threads import Workers
 
 _LONG = 3e11  # Voxel updates from which a run is worth resuming: about a minute on two cores.
 _VIEWS_A_TASK = 16
+_MODEL_BYTES = 90_000_000  # of the attenuation tables with their libraries, and of a model of the part
 
 
 def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, record: Record) -> tuple[Planes, Tally]:
     """Return the volume by FDK, as an array or as slabs on disk, and the tally of its views."""
     name = record.settings["filter"] = settings.filter or "ramp"
     (views, rows, columns), voxels = rays.geometry.shape, math.prod(grid.shape)
-    view_bytes = rows * columns * (70 + (28 + 16 * resources.exposures) * settings.bin**2)
+    view_bytes = rows * columns * (70 + 60 * resources.modelled + (28 + 16 * resources.exposures) * settings.bin**2)
     # Each exposure keeps its flat, dark and gains, and the sample that it was fitted to.
     resident = resources.exposures * rows * columns * settings.bin**2 * 28 + (resources.exposures - 1) * min(
         12_000_000, resources.memory // 100
     )
+    resident += _MODEL_BYTES * resources.modelled
     resources = replace(resources, memory=max(resources.memory - resident, resources.memory // 2))
     spare = resources.room - 4 * voxels - resources.workers.threads * view_bytes
     least = 4 * min(views, 32) * (rows + 64) * (columns + 64)

@@ -24,6 +24,8 @@ class Resources:
         Of the inputs and settings, which tells a checkpoint of this run from another's.
     exposures
         How many images go into one view.
+    modelled
+        Whether a model of the part's materials was fitted, or is applied.
     """
 
     workers: Workers
@@ -32,6 +34,7 @@ class Resources:
     work: Path | None = None
     digest: str = ""
     exposures: int = 1
+    modelled: bool = False
     cluster: Cluster | None = None
     worker_memory: int | None = None
 
