@@ -1,7 +1,6 @@
 """Density and effective atomic number from two or more voltages, decomposed on the projections.
 
-Any material is taken as a mixture of two, after Alvarez and Macovski, "Energy-selective reconstructions in X-ray
-computerised tomography", Phys. Med. Biol. 21, 733 (1976). That fails near an absorption edge.
+Any material is taken as a mixture of two, as Alvarez and Macovski proposed. That fails near an absorption edge.
 """
 
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ from hdrcore.physics.elements import Elements, electrons_per_gram, nearest_eleme
 from hdrcore.physics.transport import Medium
 from hdrcore.threads import Workers
 
-_LIGHT, _HEAVY = 6.0, 20.0  # the atomic numbers of the two materials
+_LIGHT, _HEAVY = 6.0, 24.0  # the atomic numbers of the two materials
 _NUMBERS = np.geomspace(3, 50, 120)  # those that a map can hold
 _SCATTERERS = (6, 13, 22, 29, 42)  # Rayleigh scatter is no mixture of two: it takes elements near the true one.
 _DEPTH = 2.0  # the line integral behind which materials are compared

@@ -18,7 +18,7 @@ from hdrcore.threads import Workers
 
 _CELLS = 48  # along the detector's longer side; twice as many on a single row
 _GLARE = {"near_glare": 0.03, "far_glare": 0.1, "even": np.inf}  # widths, as shares of that side
-_SIMULATED_CELLS, _VIEWS = 28, 48  # of the simulation
+_SIMULATED_CELLS, _VIEWS = 24, 32  # of the simulation
 _LEAST_ROWS = 0.1  # A detector with fewer rows for each column shows too little of what scatters.
 
 

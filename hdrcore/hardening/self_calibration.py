@@ -25,11 +25,11 @@ from hdrcore.threads import Workers
 _ROUNDS, _SETTLED = 6, 0.004  # at most; and the RMS change of the volume, as a share of the lightest material
 _OPAQUE = 5.0  # the value of an insert that no ray measures, as a multiple of the lightest material's
 _CHOICE = 3  # the round that decides whether there is scatter. The next decides on its terms.
-_PHOTONS = {1: 200_000, _CHOICE + 1: 1_500_000}  # by the round that simulates scatter
+_PHOTONS = {1: 200_000, _CHOICE + 1: 2_500_000}  # by the round that simulates scatter
 _EARNED = 10  # the cost that each term of scatter must save. The part's own need not: every real scan has it.
 _MISNAMED = 0.6  # Unnamed materials are taken if they bring the misfit under this share of what the named ones leave.
 _FAINT = 0.15  # A part that seems to scatter under this share of what it should is taken not to.
-_ALLOYED = (0.4, 0.08)  # the most by which a material attenuates otherwise than its name says, or a stored beam
+_ALLOYED, _UNLIKE = 0.4, 0.08  # the most by which a material may differ from its name, and from a stored beam
 _MODELS: Sequence[tuple[str, ...]] = (
     (),
     ("part",),
@@ -54,7 +54,8 @@ class Found(NamedTuple):
     denser
         The level of a further material, if one shows, as a multiple of the densest stated one's.
     uneven
-        How much the lightest material varies before and after, from its tenth to its ninetieth percentile.
+        How much the lightest material varies before and after, from its tenth to its ninetieth percentile;
+        None if it is too thin to tell.
     """
 
     model: PartModel
@@ -63,7 +64,7 @@ class Found(NamedTuple):
     absent: tuple[str, ...]
     misnamed: bool
     denser: float | None
-    uneven: tuple[float, float]
+    uneven: tuple[float, float] | None
 
 
 def self_calibrate(views: Views, stated: Stated, with_scatter: bool, workers: Workers) -> Found:
@@ -91,7 +92,8 @@ def self_calibrate(views: Views, stated: Stated, with_scatter: bool, workers: Wo
         fit = fitter.fit(traced, terms.possible(models[-1]) if fit else {"background"} & set(models[-1]), fit)
         if number == _CHOICE and fit.beam.absolute and not stated.stored:
             unnamed = BeamFitter(stated._replace(materials=(AUTO,) * len(levels)), levels)
-            if (other := unnamed.fit(traced, terms.possible(models[-1]))).misfit < _MISNAMED * fit.misfit:
+            other = unnamed.fit(traced, terms.possible(models[-1]))
+            if other.misfit < _MISNAMED * fit.misfit or _off(fitter, fit, tracer) > _ALLOYED:
                 fitter, fit, misnamed = unnamed, other, True
         if number >= _CHOICE and len(models) > 1:
             fit, chosen = _simplest(fitter, traced, [terms.possible(one) for one in models], fit)
@@ -108,18 +110,20 @@ def self_calibrate(views: Views, stated: Stated, with_scatter: bool, workers: Wo
         if change < _SETTLED and number >= _CHOICE + ("part" in models[-1]):
             break
     assert fit
-    off = np.abs(np.log(fitter.densities(fit)[: 1 if tracer.opaque else None])).max()
-    misnamed |= bool(fit.beam.absolute or stated.stored) and off > _ALLOYED[bool(stated.stored)]
+    misnamed |= bool(stated.stored) and _off(fitter, fit, tracer) > _UNLIKE
     denser = find_levels(volume, tracer.known, len(levels) + 2)[-1] / levels[-1]
-    uneven = _unevenness(first, seen), _unevenness(volume, seen)
+    core = ndimage.minimum_filter(seen[0] > 0.99, 5)
+    uneven = (_unevenness(first, core), _unevenness(volume, core)) if core.any() else None
     return Found(model, traced, fitter.tube(fit), absent, misnamed, denser if denser > 1.5 else None, uneven)
 
 
-def _unevenness(volume: np.ndarray, shares: np.ndarray) -> float:
-    """Return how much the lightest material varies, clear of its edges and of noise, as a share of its value."""
-    core = ndimage.minimum_filter(shares[0] > 0.99, 5)
-    if not core.any():
-        return 0.0
+def _off(fitter: BeamFitter, fit: BeamFit, tracer: Tracer) -> float:
+    """Return the largest share by which a material that rays measure is denser or lighter than was expected."""
+    return float(np.abs(np.log(fitter.densities(fit)[: 1 if tracer.opaque else None])).max())
+
+
+def _unevenness(volume: np.ndarray, core: np.ndarray) -> float:
+    """Return how much a material's `core` varies, without its noise, as a share of its value."""
     low, middle, high = np.quantile(ndimage.uniform_filter(volume, 5)[core], [0.1, 0.5, 0.9])
     return float((high - low) / abs(middle))
 

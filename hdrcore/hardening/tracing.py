@@ -107,14 +107,17 @@ class Tracer:
         solid = shares.sum(axis=0)
         if last and held:
             shares[0], shares[1:] = np.maximum(solid - last.shares[1:].sum(axis=0), 0), last.shares[1:]
-        free = self.known & ~air & (solid == 0)
+        free = ~air & (solid == 0)
         beside = self._shadows.seen_in(self._project(solid) < thin, self._views) > 0.5
         beyond = np.full(values.shape, np.nan, np.float32)
         if (hidden := hidden_material(solid > 0.5, self.known)).any():
             outside = (values - self._project(volume * self.known)) / levels[0]
             beyond = np.where(self._project(hidden) > self.grid.voxel, outside, beyond)
         return Segmented(
-            shares, holder_in(volume, free & beside, levels[0]) * free, np.array(levels, np.float32), beyond
+            shares,
+            holder_in(volume, free & beside & self.known, levels[0]) * free,
+            np.array(levels, np.float32),
+            beyond,
         )
 
     def trace(self, part: Segmented, terms: ScatterTerms, beam: Beam | None) -> KnownRays:

@@ -34,7 +34,7 @@ def prepare_maps(table: Table, found: Description, fitting: Fitting) -> Table:
             f"the calibration is for {len(beam.spectra)} exposures, but the scan has {len(stacks[0].levels)}"
         )
     try:
-        views = rough_views(table, found, stacks, fitting.workers)
+        views = rough_views(table, found, stacks, fitting)
     except DataError as error:
         raise DataError(f"no maps can be made, since {error}") from None
     model = hardening.model if hardening else None

@@ -17,6 +17,7 @@ from hdrcore.hardening.response import Points, Response, fit_response
 from hdrcore.hardening.self_calibration import Found, self_calibrate
 from hdrcore.hardening.tracing import Views
 from hdrcore.layouts.seams import Overlaps, calibrate_flux
+from hdrcore.memory import budget
 from hdrcore.pipeline.fitting.context import LEAST_VIEWS, Fitting
 from hdrcore.pipeline.fitting.description import Description, Hardening, Table
 from hdrcore.pipeline.fitting.streams import build_exposures, build_rays, build_strips
@@ -26,7 +27,9 @@ from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.threads import Workers
 
 _PIXELS, _COLUMNS = 20_000, 512  # of a rough view, at most; and of a single row
+_ROOMY = 700_000_000  # A smaller memory budget gets half as many pixels.
 _MOST_STARVED = 0.15  # Of the rays through a part of one material. More would leave it hollow in a rough volume.
+_MOST_UNEVEN = 0.25  # A porous casting leaves a third of this.
 
 
 def stacks_at_air(found: Description) -> list[Stack]:
@@ -71,9 +74,10 @@ def measured_air(stacks: tuple[Stack, ...]) -> tuple[bool, ...]:
     return tuple(one.air_from in ("flat", "images") for one in nearest_air(stacks).levels) if stacks else (True,)
 
 
-def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], workers: Workers) -> Views:
+def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], fitting: Fitting) -> Views:
     """Read small views for a rough volume. A scan that allows none raises DataError."""
-    geometry, quiet = table.geometry, Workers(workers.threads)
+    geometry, workers, quiet = table.geometry, fitting.workers, Workers(fitting.workers.threads)
+    pixels = _PIXELS if budget(fitting.settings.memory) >= _ROOMY else _PIXELS // 2
     if np.abs(geometry.source[:, 2]).max() > 1e-6:
         raise DataError("the source does not circle in the plane z = 0")
     coverage, (count, rows, columns) = Coverage.of(geometry.angles), geometry.shape
@@ -81,7 +85,7 @@ def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], wor
         raise DataError(f"a rough volume takes {LEAST_VIEWS} views over half a turn")
     start = coverage.arcs[0, 0] if len(coverage.arcs) else geometry.angles[0]
     views = np.argsort((geometry.angles - start + 1e-6) % 360, kind="stable")[spread(count, 720 if rows == 1 else 150)]
-    factor = max(math.ceil(math.sqrt(rows * columns / _PIXELS) - 0.1), math.ceil(columns / _COLUMNS))
+    factor = max(math.ceil(math.sqrt(rows * columns / pixels) - 0.1), math.ceil(columns / _COLUMNS))
     streams = [
         build_rays(found, replace(table, hardening=None)).stream,
         *(build_exposures(found, table, stacks) if stacks else ()),
@@ -96,7 +100,7 @@ def model_part(table: Table, found: Description, fitting: Fitting) -> Table:
     part, settings, stacks = found.part, fitting.settings, own_scales(found, fitting.workers)
     stored, views = (
         part.calibration.beam if part.calibration else None,
-        rough_views(table, found, stacks, fitting.workers),
+        rough_views(table, found, stacks, fitting),
     )
     materials, (values, weights, _) = stored.materials if stored else part.materials, views.fused
     if len(materials) == 1 and np.mean(weights < 0) > _MOST_STARVED * np.mean(values > 0.05 * values.max()):
@@ -147,8 +151,8 @@ def _with_remarks(table: Table, fit: Found, materials: tuple[str, ...], stored: 
         )
     elif fit.misnamed:
         advice = (
-            f"the part does not attenuate like {' and '.join(materials)} at the stated voltage, so its curve rests on "
-            'the scan alone; are the material, `kv`, the pixel and the distances right? "auto" needs none of them'
+            f"the part does not attenuate like {' and '.join(materials)} at the stated voltage, so it is corrected as "
+            'for "auto"; are the material, `kv`, the pixel and the distances right?'
         )
         table = table.doubting("hardening", None, advice)
     if fit.denser:
@@ -158,4 +162,9 @@ def _with_remarks(table: Table, fit: Found, materials: tuple[str, ...], stored: 
             f'write material = [{listed}, "auto"]'
         )
         table = table.doubting("materials", fit.denser, advice)
+    elif fit.uneven is None:
+        table = table.noting("no section is thick enough in a rough volume to confirm the hardening that was fitted")
+    elif fit.uneven[1] > _MOST_UNEVEN:
+        advice = f"the corrected part still varies by {fit.uneven[1]:.0%}, so values may be off; has it more materials?"
+        table = table.doubting("materials", fit.uneven[1], advice)
     return table
