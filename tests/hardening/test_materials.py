@@ -209,7 +209,7 @@ def test_the_estimate_of_scatter_is_the_count_of_photons(tmp_path, monkeypatch, 
         f"S/P {counted[2:4, 3:5].mean() / primary:.1f}, mean {np.abs(errors).mean():.3f}, RMS {rms(errors):.3f}",
         figures(result, scale),
     )
-    if (material, gap) == ("Al", 200) and 0.05 <= np.abs(errors).mean() < 0.07:
+    if (material, gap) == ("steel", 200) and 0.05 <= np.abs(errors).mean() < 0.07:
         pytest.xfail("the manual gives this case, which misses the 5% that the others hold")
     assert np.abs(errors).mean() < 0.05
 
