@@ -38,8 +38,9 @@ class Response:
 
     def bent(self, factor: float) -> "Response":
         """Return the response with its thick end multiplied by `factor`, and its slope at air unchanged."""
-        rise = self.curve.y - self.curve.y[0]
-        return replace(self, curve=Curve(self.curve.x, self.curve.y[0] + rise * (1 + (factor - 1) * rise / rise[-1])))
+        x, y = self.curve.x, self.curve.y
+        share = np.minimum((y - y[0]) / (self.curve(min(self.usable, x[-1])) - y[0]), 1)
+        return replace(self, curve=Curve(x, y[0] + (y - y[0]) * (1 + (factor - 1) * share)))
 
 
 class Points(NamedTuple):

@@ -10,8 +10,10 @@ from scipy import ndimage
 from support import rms, run, through_pixels, write_scan
 
 import hdrcore
+from hdrcore.fusion.curve import Curve
 from hdrcore.geometry.tables import moved_table, on_table
 from hdrcore.hardening.calibration import read_calibration
+from hdrcore.hardening.response import Response
 from hdrcore.jit.linearize import subtract_scatter
 from hdrcore.physics.scatter import resized
 from hdrcore.physics.spectra import energies
@@ -114,6 +116,24 @@ def test_an_insert_that_is_not_listed_is_named_and_one_that_is_absent_is_left_ou
     assert 'material = ["Al", "auto"]' in failed(result)["materials"]
     assert_even(result := hdrcore.reconstruct(scanned(tmp_path, block(), [140], PINS, **FAN)[0]))
     assert "no separate level for 'Fe'" in " ".join(result.report["warnings"])
+
+
+@pytest.mark.study
+def test_a_calibration_serves_a_part_that_has_only_its_denser_material(tmp_path):
+    sleeved = Phantom([Cylinder((1, 0, 0), (96, 96, 50), "acrylic"), *block(scale=0.6).solids])
+    known, _ = scanned(tmp_path, sleeved, [120], "material = ['acrylic', 'Al']", **FAN)
+    assert run("calibrate", known, "--out", tmp_path) == 0
+    scan, _ = scanned(tmp_path / "next", block(), [120], "calibration = '../calibration.json'", **FAN)
+    assert_even(result := hdrcore.reconstruct(scan), 0.02)
+    fit = result.report["fits"]["hardening"]
+    tabled = hdrcore.physics.materials.attenuation("Al", np.array([fit["kev"]]))[0]
+    assert np.median(result.volume[result.volume > tabled / 2]) == pytest.approx(tabled, rel=0.03)
+
+
+def test_a_curve_is_bent_by_its_factor_where_its_data_end():
+    at = np.linspace(0, 90, 91)
+    bent = Response(Curve(at, np.log1p(at)), usable=30).bent(1.05).curve
+    assert bent([30, 90]) == pytest.approx(1.05 * np.log1p([30, 90])) and (np.diff(bent.y) > 0).all()
 
 
 @pytest.mark.study

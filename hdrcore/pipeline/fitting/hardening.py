@@ -48,7 +48,8 @@ def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> T
             assert modelled.hardening and modelled.hardening.model
             if not modelled.hardening.model.beam.is_curve:
                 return _if_earned(modelled, table, found, fitting)
-            if not (table.placement or stored):
+            other = stored and stored.beam and stored.beam.materials[0] != modelled.hardening.model.beam.materials[0]
+            if other or not (table.placement or stored):
                 stacks = in_use(modelled.hardening.calibration, found).stacks
                 curves = modelled.hardening._replace(stacks=stacks, model=None)
                 return _if_earned(replace(modelled, hardening=curves), table, found, fitting)
@@ -70,7 +71,7 @@ def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> T
 def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Table:
     """Bend a stored calibration of one response, so that the material keeps its value."""
     stored = found.part.calibration
-    if not (table.hardening and stored and len(stored.responses) == 1) or table.hardening.model:
+    if not (table.hardening and stored and len(stored.responses) == 1) or table.hardening.calibration is not stored:
         return table
     rough = fitting.evidence(found, replace(table, hardening=None)).rough
     factor = 1.0 if rough is None else tube_drift(rough, stored.responses[0])

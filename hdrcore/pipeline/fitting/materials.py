@@ -98,10 +98,8 @@ def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], fit
 def model_part(table: Table, found: Description, fitting: Fitting) -> Table:
     """Return the table corrected by a model of its part, which starts from a stored beam if there is one."""
     part, settings, stacks = found.part, fitting.settings, own_scales(found, fitting.workers)
-    stored, views = (
-        part.calibration.beam if part.calibration else None,
-        rough_views(table, found, stacks, fitting),
-    )
+    stored = part.calibration.beam if part.calibration else None
+    views = rough_views(table, found, stacks, fitting)
     materials, (values, weights, _) = stored.materials if stored else part.materials, views.fused
     if len(materials) == 1 and np.mean(weights < 0) > _MOST_STARVED * np.mean(values > 0.05 * values.max()):
         raise DataError("too many rays are starved for a rough volume")
@@ -112,6 +110,8 @@ def model_part(table: Table, found: Description, fitting: Fitting) -> Table:
     fit = self_calibrate(views, stated, not fitting.skips("scatter"), Workers(fitting.workers.threads))
 
     level = part.calibration.attenuation if part.calibration else part.attenuation or fit.model.levels[0]
+    if stored and materials[0] in fit.absent:  # The stored value is that material's.
+        level = fit.model.levels[0]
     model = replace(fit.model, levels=tuple(one * level / fit.model.levels[0] for one in fit.model.levels))
     if settings.method in BOUNDED:
         model = replace(model, whole=None)
@@ -134,9 +134,8 @@ def _response(fit: Found, k: int, kv: float | None) -> tuple[Response, Points]:
             thickness, seen, weights = np.array([*points, errors[k, rays] ** -2.0])[:, None, None]
             return replace(fit_response(thickness, seen, weights, flawed=False)[0], kv=kv, blind=False), points
     curve = beam.curves(3 * float(lengths.sum(axis=1).max()))[k]
-    return Response(
-        Curve(curve.x, curve.y + beam.zeros[k]), float(points.thickness.max(initial=curve.x[1])), kv=kv
-    ), points
+    usable = float(points.thickness.max(initial=curve.x[1]))
+    return Response(Curve(curve.x, curve.y + beam.zeros[k]), usable, kv=kv), points
 
 
 def _with_remarks(table: Table, fit: Found, materials: tuple[str, ...], stored: bool) -> Table:
