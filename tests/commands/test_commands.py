@@ -19,6 +19,16 @@ def scan(tmp_path_factory):
 
 
 @pytest.mark.study
+def test_the_demo_of_inserts_shows_each_correction_and_the_maps(tmp_path):
+    assert run("demo", "inserts", "--out", tmp_path, "--size", 96, "--views", 120) == 0
+    before, between, after = json.loads((tmp_path / "report.json").read_text())["scores"].values()
+    assert before["cupping, %"] > 10 and between["void, %"] > 8
+    assert abs(after["cupping, %"]) < 2 and abs(after["void, %"]) < 4 and abs(after["band, %"]) < 5
+    assert (after["Al, g/cm^3"], after["Al, Z"]) == pytest.approx((2.7, 13), rel=0.03)
+    assert {"comparison.png", "scatter.png", "maps.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.study
 def test_the_demo_shows_the_default_fusion_to_be_best(tmp_path):
     assert run("demo", "--out", tmp_path) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]
