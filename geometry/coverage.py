@@ -87,3 +87,9 @@ def neighbours(own: np.ndarray, angles: np.ndarray) -> np.ndarray:
 def smooth_step(x: np.ndarray) -> np.ndarray:
     """Rise from 0 at x <= 0 to 1 at x >= 1, level at both ends."""
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
+def in_turn(angles: np.ndarray, coverage: Coverage) -> np.ndarray:
+    """Return the indices of views in the order of their angles, from where their first arc starts."""
+    start = coverage.arcs[0, 0] if len(coverage.arcs) else angles[0]
+    return np.argsort((angles - start + 1e-6) % 360, kind="stable")

@@ -3,9 +3,7 @@
 import numpy as np
 
 from hdrcore.jit.compile import kernel
-from hdrcore.jit.elementary import exp, log
-
-f32 = np.float32
+from hdrcore.jit.elementary import exp, f32, log
 
 _STEPS, _SETTLED = 12, f32(0.02)  # at most; and the change of any line integral after which one more is needless
 

@@ -22,6 +22,18 @@ def reset(state: np.ndarray) -> None:
 
 
 @inline
+def enter(state: np.ndarray, row: int, column: int, value: np.float32, weight: np.float32) -> None:
+    """Add one pixel to `[5, row, column]` state: as a measurement, an upper bound or a lower bound, by its weight."""
+    if weight > 0:
+        state[WEIGHT, row, column] += weight
+        state[SUM, row, column] += weight * value
+    elif weight == 0:
+        state[MOST, row, column] = min(state[MOST, row, column], value)
+    elif value > state[LEAST, row, column]:
+        state[LEAST, row, column], state[LEAST_WEIGHT, row, column] = value, weight
+
+
+@inline
 def _map(
     values: np.ndarray,
     table: np.ndarray,

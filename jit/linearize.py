@@ -3,10 +3,8 @@
 import numpy as np
 
 from hdrcore.jit.compile import kernel
-from hdrcore.jit.elementary import exp, log
-from hdrcore.jit.fuse import LEAST, LEAST_WEIGHT, MOST, SUM, WEIGHT
-
-f32 = np.float32
+from hdrcore.jit.elementary import exp, f32, log
+from hdrcore.jit.fuse import WEIGHT, enter
 
 _LEAST_PRIMARY = f32(0.1)  # A pixel of whose signal less is left is starved.
 _SCATTER_DOUBT = f32(0.03)  # the share by which an estimate of scatter may be off
@@ -67,11 +65,4 @@ def add_linearized(
                 low = table[j, cell] + share * (table[j + 1, cell] - table[j, cell])
                 high = table[j, cell + 1] + share * (table[j + 1, cell + 1] - table[j, cell + 1])
             value, slope = low + (places[i] - f32(cell)) * (high - low), (high - low) * density
-            weight = own[i] / (slope * slope + f32(1e-12))
-            if weight > 0:
-                state[WEIGHT, row, i] += weight
-                state[SUM, row, i] += weight * value
-            elif weight == 0:
-                state[MOST, row, i] = min(state[MOST, row, i], value)
-            elif value > state[LEAST, row, i]:
-                state[LEAST, row, i], state[LEAST_WEIGHT, row, i] = value, weight
+            enter(state, row, i, value, own[i] / (slope * slope + f32(1e-12)))

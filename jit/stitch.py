@@ -4,7 +4,7 @@ import numpy as np
 
 from hdrcore.jit.compile import kernel
 from hdrcore.jit.elementary import f32
-from hdrcore.jit.fuse import LEAST, LEAST_WEIGHT, MOST, SUM, WEIGHT
+from hdrcore.jit.fuse import enter
 
 
 @kernel
@@ -23,11 +23,4 @@ def add_strip(
             zoom = 1.0 / (w + homography[2, 0] * i)
             x, y = (u + homography[0, 0] * i) * zoom + 0.5, (v + homography[1, 0] * i) * zoom + 0.5
             weight = weights[int(y), int(x)] * feather[int(x)] if 0 <= x < columns and 0 <= y < rows else f32(0)
-            value, at = values[row, i], first + i
-            if weight > 0:
-                state[WEIGHT, row, at] += weight
-                state[SUM, row, at] += weight * value
-            elif weight == 0:
-                state[MOST, row, at] = min(state[MOST, row, at], value)
-            elif value > state[LEAST, row, at]:
-                state[LEAST, row, at], state[LEAST_WEIGHT, row, at] = value, weight
+            enter(state, row, first + i, values[row, i], weight)

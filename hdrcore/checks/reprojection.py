@@ -11,7 +11,7 @@ from scipy import ndimage
 from hdrcore.frames import Rays, spread
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.beams import orbit
-from hdrcore.geometry.coverage import Coverage, smooth_step
+from hdrcore.geometry.coverage import Coverage, in_turn, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.preprocess.sample import Sample, sample_views
@@ -44,8 +44,7 @@ class CoarseViews:
         (count, rows, columns), angles = rays.stream.shape, rays.geometry.angles
         more, coverage = 2 if rows == 1 else 1, Coverage.of(angles)
         wanted = math.ceil(more * _VIEWS * max(coverage.degrees / 360, 0.7)) | 1
-        start = coverage.arcs[0, 0] if len(coverage.arcs) else angles[0]
-        views = np.argsort((angles - start + 1e-6) % 360, kind="stable")[spread(count, wanted)]
+        views = in_turn(angles, coverage)[spread(count, wanted)]
         width = np.clip(0.8 * len(views) * 360 / coverage.degrees, 24, more * np.clip(columns / 2.2, 32, _COLUMNS))
         factor = max(1, round(columns / width), math.ceil(rows / (2 * _COLUMNS)))
         sample = sample_views(rays, views, factor, workers)

@@ -1,7 +1,7 @@
 """From a rough volume to the share of each material in its voxels."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from hdrcore.errors import DataError
 from hdrcore.geometry import Geometry, Grid
@@ -24,6 +24,8 @@ def in_every_view(geometry: Geometry, grid: Grid) -> np.ndarray:
 
 def find_levels(volume: np.ndarray, known: np.ndarray, count: int) -> list[float]:
     """Return the values of the `count` materials that attenuate most in all, lightest first; or of all that show."""
+    from scipy.signal import find_peaks  # slow to import, and most runs never need it
+
     smooth = ndimage.gaussian_filter(volume, 0.8)
     even = known & (smooth > 0) & (ndimage.minimum_filter(smooth, 3) > 0.75 * ndimage.maximum_filter(smooth, 3))
     if np.count_nonzero(even) < 20:
@@ -32,7 +34,7 @@ def find_levels(volume: np.ndarray, known: np.ndarray, count: int) -> list[float
     edges = np.log(values.max()) + np.arange(-5, 0.6, 0.02)
     mass = np.histogram(np.log(values), edges, weights=values.astype(float) ** 1.5)[0]
     mass = ndimage.gaussian_filter1d(mass, _APART / 0.02, mode="constant")
-    peaks, found = signal.find_peaks(mass, prominence=1e-3 * mass.max())
+    peaks, found = find_peaks(mass, prominence=1e-3 * mass.max())
     clear = found["prominences"] > 0.6 * mass[peaks]
     best = peaks[clear][np.argsort(-found["prominences"][clear])[:count]]
     return np.exp(np.sort(edges[best]) + 0.01).tolist()

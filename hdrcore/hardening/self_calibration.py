@@ -12,10 +12,7 @@ from hdrcore.hardening.beam import SCATTER, Beam
 from hdrcore.hardening.beam_fit import BeamFit, BeamFitter, KnownRays, Stated
 from hdrcore.hardening.linearization import Inserts, PartModel, as_two_materials
 from hdrcore.hardening.scatter import ScatterTerms
-from hdrcore.hardening.segmentation import (
-    find_levels,
-    measure_levels,
-)
+from hdrcore.hardening.segmentation import find_levels, measure_levels
 from hdrcore.hardening.tracing import Segmented, Tracer, Views
 from hdrcore.physics.materials import AUTO, attenuation
 from hdrcore.physics.transport import Medium

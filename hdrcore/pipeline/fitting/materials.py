@@ -10,7 +10,7 @@ from hdrcore.errors import DataError
 from hdrcore.frames import spread
 from hdrcore.fusion.curve import Curve, line
 from hdrcore.fusion.stack import Stack
-from hdrcore.geometry.coverage import Coverage
+from hdrcore.geometry.coverage import Coverage, in_turn
 from hdrcore.hardening.beam_fit import Stated
 from hdrcore.hardening.calibration import Calibration, nearest_air
 from hdrcore.hardening.response import Points, Response, fit_response
@@ -83,8 +83,7 @@ def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], fit
     coverage, (count, rows, columns) = Coverage.of(geometry.angles), geometry.shape
     if count < LEAST_VIEWS or coverage.degrees < 179:
         raise DataError(f"a rough volume takes {LEAST_VIEWS} views over half a turn")
-    start = coverage.arcs[0, 0] if len(coverage.arcs) else geometry.angles[0]
-    views = np.argsort((geometry.angles - start + 1e-6) % 360, kind="stable")[spread(count, 720 if rows == 1 else 150)]
+    views = in_turn(geometry.angles, coverage)[spread(count, 720 if rows == 1 else 150)]
     factor = max(math.ceil(math.sqrt(rows * columns / pixels) - 0.1), math.ceil(columns / _COLUMNS))
     streams = [
         build_rays(found, replace(table, hardening=None)).stream,

@@ -50,11 +50,8 @@ def add_maps(
         own = replace(
             resources, memory=resources.memory - held, work=resources.work and resources.work / f"amount-{which}"
         )
-        amounts.append(
-            by_fdk(_amount(found, table, factor, which), grid, replace(settings, filter="shepp-logan"), own, Record())[
-                0
-            ]
-        )
+        rays = _amount(found, table, factor, which)
+        amounts.append(by_fdk(rays, grid, replace(settings, filter="shepp-logan"), own, Record())[0])
 
     def one_slice(which: int, z: int) -> np.ndarray:
         return (split.maps if which < 2 else partial(_uncertainties, split))(amounts[0][z], amounts[1][z])[which % 2]
