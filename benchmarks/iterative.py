@@ -11,7 +11,7 @@ from common import DATA, THREADS, cone, core_error, differ, race, row, scan, tim
 from scale import command, middle, write
 
 import hdrcore
-from hdrcore.projection.pair import Matching
+from hdrcore.projection.pair import Rebinning
 from hdrcore.simulate import chiral
 from hdrcore.threads import Workers
 
@@ -23,7 +23,7 @@ def noisy(values):
 def pair_beside_fdk():
     for tilt in (0, 0.3):
         projections, geometry = scan(256, 180, tilt)
-        pair, views, workers = Matching.of(geometry, geometry.default_grid()).pair, np.arange(180), Workers(THREADS)
+        pair, views, workers = Rebinning.of(geometry, geometry.default_grid()).pair, np.arange(180), Workers(THREADS)
         volume = np.random.default_rng(0).random((256,) * 3, np.float32)
 
         def both(pair=pair, volume=volume, views=views, workers=workers):

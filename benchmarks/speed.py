@@ -11,6 +11,7 @@ import numpy as np
 from common import DATA, THREADS, cone, core_error, differ, least_of, race, row, scan
 
 import hdrcore
+from hdrcore.detector.exposure import OpenExposure
 from hdrcore.frames import ArrayStream
 from hdrcore.fusion.joining import Fused
 from hdrcore.fusion.stack import fit_stack
@@ -21,7 +22,6 @@ from hdrcore.jit.simd import LANES, aligned_zeros, available_paths, total, vecto
 from hdrcore.layouts.seams import Overlaps, calibrate_flux
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
-from hdrcore.preprocess.exposure import Exposure
 from hdrcore.reconstruction.backprojection import BackProjector
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.filtering import ViewFilter
@@ -205,7 +205,7 @@ def fusion_beside_numpy():
     geometry = hdrcore.cone_beam(1000, 1250, 120 / 768, (736, 768), np.arange(16) * 22.5)
     scanner = Scanner(casting(), geometry, [Tube(kv) for kv in range(60, 101, 10)])
     levels = zip(scanner.scan(), scanner.flats().astype(np.float32), strict=True)
-    exposures = [Exposure("", raw, flat=flat, dark=100.0, saturation=4000) for raw, flat in levels]
+    exposures = [OpenExposure("", raw, flat=flat, dark=100.0, saturation=4000) for raw, flat in levels]
     fused = Fused(fit_stack(exposures, "curve", Workers()))
     (fast, ours), (slow, theirs) = race(
         lambda: [fused.read(v).values for v in range(16)], lambda: [_fuse_in_numpy(fused, v) for v in range(16)]

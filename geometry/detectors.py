@@ -10,6 +10,8 @@ from hdrcore.errors import GeometryError
 from hdrcore.geometry.beams import orbit
 from hdrcore.geometry.views import Geometry, turns
 
+_LONG_SIDE = 0.4  # of the width; a side that lies nearer to the axis is the short one of a displaced detector
+
 
 def homographies(onto: Geometry, of: Geometry) -> np.ndarray:
     """Return, for each view, the matrix from a pixel (column, row, 1) of `of` to the same ray's in `onto`."""
@@ -28,6 +30,22 @@ def apply(homography: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> tupl
 def at_rest(geometry: Geometry) -> Geometry:
     """Return each view turned about the axis so that its source lies on the negative y axis."""
     return geometry.moved(turns(geometry.angles))
+
+
+def axis_column(geometry: Geometry) -> float:
+    """Return the column on which the first view sees the centre of rotation."""
+    column, _, w = geometry[0].matrices()[0, :, 3]
+    return float(column / w)
+
+
+def long_sides(geometry: Geometry) -> np.ndarray:
+    """Return whether the first and the last column bound the field of view.
+
+    The short side of a displaced detector cuts nothing off, as the opposite views see what lies beyond it.
+    """
+    axis = axis_column(geometry)
+    columns = geometry.detector[1]
+    return np.array([axis, columns - 1 - axis]) > _LONG_SIDE * columns
 
 
 def shifted(geometry: Geometry, across: ArrayLike = 0.0, down: ArrayLike = 0.0) -> Geometry:

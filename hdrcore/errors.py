@@ -1,7 +1,9 @@
 """The errors that hdrcore raises. Each message names what is wrong, and where."""
 
 import difflib
+import math
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 
@@ -63,3 +65,10 @@ def check_choice(what: str, word: str, known: Iterable[str]) -> None:
     known = list(known)
     if word not in known:
         raise InputError(f"unknown {what} {word!r}; {suggest(str(word), known)}")
+
+
+def check_number(name: str, value: Any) -> float:
+    """Return an argument as a float, or raise an `InputError` unless it is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)

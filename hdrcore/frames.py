@@ -3,15 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdrcore.arrays import VIEWS, Sliced, as_sliceable
 from hdrcore.errors import InputError, check_type
 from hdrcore.geometry import Geometry, Grid
+from hdrcore.noise import line_integral_noise
 from hdrcore.threads import Workers
 
+_NOISE_VIEWS = 16
+_NOISE_ROWS = 32  # of each of those: enough pixels for the noise to a percent
 THUMBNAIL = (4, 32)  # sums of so many bands of rows, and of columns
 
 
@@ -55,26 +59,34 @@ class Rays(NamedTuple):
 
 
 class ArrayStream(Stream):
-    """Line integrals, and perhaps their weights, held in arrays."""
+    """Line integrals, and perhaps their weights, from anything that can be sliced. Without weights, all are 1."""
 
-    def __init__(self, projections: ArrayLike, shape: tuple[int, int, int], weights: ArrayLike | None = None) -> None:
+    def __init__(self, projections: Any, shape: tuple[int, int, int], weights: Any = None) -> None:
         self.shape = shape
-        self._values = shaped(projections, shape, "projections", "[view, row, column]", flat_axis=1)
-        self._weights = None if weights is None else shaped(weights, shape, "weights", "[view, row, column]", 1)
+        self._values = Sliced(projections, shape, "projections", VIEWS, flat_axis=1)
+        self._weights = None if weights is None else Sliced(weights, shape, "weights", VIEWS, flat_axis=1)
         self._ones = np.ones(shape[1:], np.float32)
 
     def load(self, workers: Workers, stage: str | None = None) -> Frame:
         if self._weights is not None:
             return super().load(workers, None)
-        return Frame(np.array(finite(self._values, "the projections")), np.ones(self.shape, np.float32))
+        return Frame(np.array(finite(self._values[:], "the projections")), np.ones(self.shape, np.float32))
 
     def read(self, view: int) -> Frame:
-        values, weights = self._values[view], self._ones
+        values = self._values[view]
+        weights = self._ones
         if self._weights is not None:
             weights = finite(self._weights[view], f"view {view} of the weights")
-            if not np.isfinite(values).all():
+            if not np.isfinite(values).all():  # A pixel that is no measurement may hold anything.
                 values = np.where(weights > 0, values, np.nan_to_num(values, posinf=0, neginf=0))
         return Frame(finite(values, f"view {view} of the projections"), weights)
+
+    def with_estimated_weights(self) -> Stream:
+        """Return the stream with the weights that the noise of some of its views implies."""
+        every = 1 + self.shape[1] // _NOISE_ROWS
+        rows = np.array([self.read(view).values[::every] for view in spread(self.shape[0], _NOISE_VIEWS)])
+        weights = self._ones / np.float32(line_integral_noise(rows) ** 2)
+        return mapped(self, lambda _, frame: Frame(frame.values, weights))
 
 
 class Computed(Stream):
@@ -129,9 +141,7 @@ def tallied(stream: Stream) -> tuple[Stream, Tally]:
 
 def shaped(data: ArrayLike, shape: tuple[int, ...], what: str, axes: str, flat_axis: int) -> np.ndarray:
     """Return real `data` in the given shape, uncopied. `flat_axis` may be left out where its length is 1."""
-    array = np.asarray(data)
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{what} must hold real numbers, not {array.dtype}")
+    array = np.asarray(as_sliceable(data, what, axes))
     if array.ndim == len(shape) - 1 and shape[flat_axis] == 1:
         array = np.expand_dims(array, flat_axis)
     if array.shape != shape:

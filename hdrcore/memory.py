@@ -10,6 +10,9 @@ from pathlib import Path
 from hdrcore._cgroups import cgroup_values
 from hdrcore.errors import InputError, TooLargeError
 
+PROGRAM_BYTES = 260_000_000
+"""What Python, the libraries, the kernels and the fits take, beside the arrays that are planned."""
+
 _SAFE_SHARE = 0.7
 _SLIGHT = 32 << 20  # Far less than the program itself takes, so the system need not be asked.
 _M_ARENA_MAX = -8  # as in glibc's malloc.h
@@ -25,6 +28,11 @@ def budget(memory: str | float | None = None) -> int:
     if size < 1e6:
         raise InputError(f"memory takes a size such as 600MB or 4GB, not {memory!r}")
     return size
+
+
+def room_in(memory: int) -> int:
+    """Return the bytes for arrays in a process's budget. A tiny budget cannot be held, and only keeps them small."""
+    return max(memory - PROGRAM_BYTES, memory // 4)
 
 
 def allowed(root: Path = Path("/")) -> int:

@@ -1,1 +1,1 @@
-"""Fitting the geometry, until a rough volume explains the views."""
+"""Every fit of the geometry: the centre of rotation, the detector's tilt and slant, drift, and scans of balls."""

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.checks.reprojection import Reprojection, blurred, warped
+from hdrcore.coarse.reprojection import Reprojection
+from hdrcore.coarse.residual import blurred, warped
+from hdrcore.coarse.sample import Sample
 from hdrcore.geometry.detectors import shifted
-from hdrcore.preprocess.sample import Sample
 from hdrcore.threads import Workers
 
 _SETTLED = 0.01  # pixels, RMS

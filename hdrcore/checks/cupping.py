@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from hdrcore.checks.reprojection import Reprojection
-from hdrcore.checks.verdict import Check
+from hdrcore.coarse.reprojection import Reprojection
+from hdrcore.verdict import Check
 
 _WORTH_TELLING, _DOUBTFUL = 0.07, 0.2  # of the material's value
 _LEFT = 0.6  # If a bent curve leaves more than this share of the variance, the part is made that way.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hdrcore.checks.reprojection import blurred
-from hdrcore.checks.verdict import Check, judged
+from hdrcore.coarse.residual import blurred
+from hdrcore.coarse.sample import Sample
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.coverage import Coverage
-from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.siddon import project
+from hdrcore.verdict import Check, judged
 
 _AIR = (0.05, 0.3)  # Of the part's largest line integral: the error that air's level puts into the volume.
 _FLAT = 0.004  # Of that too: the most that air changes from one small pixel to the next.

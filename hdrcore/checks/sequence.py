@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from hdrcore.checks.verdict import Check
-from hdrcore.preprocess.levels import MAD
+from hdrcore.noise import MAD
+from hdrcore.verdict import Check
 
 _ODD, _USUAL = 0.65, 0.35  # How far from 1 a step's progress lies: a lost view makes it 2, and a repeat 0.
 _SIGNIFICANT = 5  # deviations, of the steps around it and of its own fit

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import ndimage
 
-from hdrcore.checks.alternatives import gain
-from hdrcore.checks.reprojection import CoarseViews, Residual, blurred
-from hdrcore.checks.verdict import Check, judged
-from hdrcore.preprocess.sample import Sample
+from hdrcore.coarse.residual import Residual
+from hdrcore.coarse.sample import CoarseViews, Sample
+from hdrcore.verdict import Check, judged
 
 _UNEXPLAINED = (0.2, 0.4)  # Of the data's edges. Rightly described measured scans leave up to 0.13.
 _STANDS_OUT = 3  # times the residual around it
@@ -18,16 +17,9 @@ _MOVED = (0.15, 0.5)  # The share of the misfit that a shift of each view remove
 _HARMLESS = 0.25  # pixels, RMS. The volume takes up about half of a shift, so the true ones are larger.
 
 
-def noise_of(residual: Residual, sample: Sample) -> float:
-    """Return the misfit that the noise alone would leave."""
-    shape, known = residual.values.shape, sample.weights[sample.weights > 0]
-    deviation = np.sqrt(np.mean(1 / np.maximum(known, np.quantile(known, 0.02)))) if known.size else 0.0
-    return deviation * residual.share(blurred(np.random.default_rng(0).standard_normal(shape, np.float32)))
-
-
-def check_size(residual: Residual, noise: float, advice: str) -> Check:
+def check_size(residual: Residual, sample: Sample, advice: str) -> Check:
     """Judge all that is left."""
-    return judged("residual", np.sqrt(max(residual.misfit**2 - noise**2, 0)), _UNEXPLAINED, advice)
+    return judged("residual", residual.misfit_beyond_noise(sample.weights), _UNEXPLAINED, advice)
 
 
 def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
@@ -53,19 +45,9 @@ def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
     ]
 
 
-def motion_of(residual: Residual, factor: int) -> tuple[float, float]:
-    """Return the share of the misfit that a shift of each view removes, and the RMS of those in unbinned pixels."""
-    shifts = residual.shifts()
-    shifts -= shifts.mean(axis=0)  # That much is the axis.
-    slopes = (np.gradient(residual.values, axis=axis) for axis in (2, 1))
-    moved = sum(shift[:, None, None] * slope for shift, slope in zip(shifts.T, slopes, strict=False))
-    return gain(residual.misfit, residual.share(residual.left + moved)), factor * float(
-        np.sqrt(np.mean(shifts**2) * shifts.shape[1])
-    )
-
-
 def _check_motion(residual: Residual, factor: int) -> Check:
-    figure, pixels = motion_of(residual, factor)
+    figure, pixels = residual.motion()
+    pixels *= factor
     advice = f"the views are shifted against each other by {pixels:.2g} pixels RMS or more"
     return judged(
         "motion", figure * (pixels > _HARMLESS), _MOVED, advice + "; fix the part firmly, and let the tube warm up"

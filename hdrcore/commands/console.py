@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hdrcore.threads import Workers
+from hdrcore.verdict import Check, in_words
 
 _LINE_EVERY = 10  # seconds
 
@@ -63,30 +64,7 @@ def conclude(report: dict[str, Any], out: Path, name: str = "report.json") -> No
         print(tabulate(report["scores"]))
     print(f"Wrote {out}: {', '.join(report['files'])}, {name}")
     if "verdict" in report:
-        print(f"Verdict: {report['verdict']}")
-        for check in sorted(failed, key=lambda check: check["verdict"]):
-            print(f"  {check['name']} ({check['verdict']}): {check['advice']}")
-
-
-def show_findings(report: dict[str, Any]) -> None:
-    """Show what `mesh` found in a part, or in each of several, and the limits that were not met."""
-    fits = report["fits"]
-    for row in fits.get("parts", ()):
-        result = {None: "", True: "; pass", False: "; fail"}[row.get("passed")]
-        print(f"{row['part']}: {row['pores']} pores, porosity {row['porosity, %']:.3g}%{result}")
-    if "parts" in fits:
-        return
-    print(f"Threshold {report['settings']['threshold']:.4g} /mm; voids: {len(fits['voids'])}")
-    print("Porosity {total:.3g}%; this scan shows pores from {smallest_pore:.2g} mm".format(**fits["porosity"]))
-    if "walls" in fits:
-        print(f"Thinnest wall {fits['walls']['least patch']:.4g} mm")
-    if "deviation" in fits:
-        print(tabulate({"deviation, mm": fits["deviation"]}, "{:z.3f}"))
-    for row in fits.get("limits", ()):
-        value = row["note"] if row["value"] is None else f"{row['value']:.5g}"
-        print(
-            f"{row['name']}, {row['quantity']}: {value}" + {None: "", True: " (pass)", False: " (FAIL)"}[row["passed"]]
-        )
+        print(in_words([Check(**check) for check in report["checks"]]))
 
 
 def show_parts(rows: list[dict[str, Any]]) -> None:

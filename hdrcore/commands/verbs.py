@@ -5,11 +5,24 @@ from json import dumps
 from pathlib import Path
 from typing import Any
 
-from hdrcore.commands.console import conclude, outline, show_findings, show_parts, tabulate, warn, working
+from hdrcore.commands.console import conclude, outline, show_parts, tabulate, warn, working
 from hdrcore.errors import InputError, check_choice
-from hdrcore.pipeline.settings import Settings, as_batch, as_command
+from hdrcore.pipeline.settings import Settings, also_called, as_batch, as_command
 
-__all__ = ["batch", "calibrate", "demo", "fuse", "info", "init", "mesh", "plan", "reconstruct", "simulate", "stitch"]
+__all__ = [
+    "batch",
+    "calibrate",
+    "demo",
+    "fuse",
+    "info",
+    "init",
+    "inspect",
+    "mesh",
+    "plan",
+    "reconstruct",
+    "simulate",
+    "stitch",
+]
 
 
 def _reconstruct(scan: Path, strict: bool = False, **arguments: Any) -> None:
@@ -34,7 +47,7 @@ def batch(
     Args:
         scans: Scans as for reconstruct, patterns, or a folder of scans.
         out: The folder for parts.csv, and for a folder of results for each scan.
-        features: A TOML file of shapes to fit, and of limits, by which each part is inspected as by mesh.
+        features: A TOML file of shapes to fit, and of limits, by which each part is inspected as by inspect.
         inspect: Inspect each part, though there are no features.
         strict: Exit with status 3 unless each verdict is good, and each limit met.
     """
@@ -148,7 +161,7 @@ def calibrate(
     conclude(report, out)
 
 
-def mesh(
+def inspect(
     volume: Path,
     *,
     out: Path,
@@ -177,17 +190,29 @@ def mesh(
         simplify: Also write simplified.stl, within so many mm of the surface.
         strict: Exit with status 3 if a limit is not met, or the volume's verdict is bad.
     """
-    from hdrcore.pipeline.tools.measure import Measuring, measure_files
+    from hdrcore.pipeline.tools.inspect import inspect
 
     with working(threads) as workers:
-        asked = Measuring(threshold, cad, cad_unit, features, simplify, memory, overwrite)
-        report = measure_files(volume, out, asked, workers)
-    show_findings(report)
-    conclude(report, out, "mesh.json")
-    if "passed" in report:
-        print(f"Limits: {'pass' if report['passed'] else 'fail'}")
-    if strict and (not report.get("passed", True) or report["volume_verdict"] == "bad"):
+        found = inspect(
+            volume,
+            cad=cad,
+            cad_unit=cad_unit,
+            features=features,
+            threshold=threshold,
+            out=out,
+            simplify=simplify,
+            overwrite=overwrite,
+            threads=threads,
+            memory=memory,
+            progress=workers.progress,
+        )
+    conclude(found.report, out, "mesh.json")
+    print(found)
+    if strict and (found.passed is False or found.report["volume_verdict"] == "bad"):
         sys.exit(3)
+
+
+mesh = also_called("mesh", inspect)
 
 
 def init(folder: Path, *, overwrite: bool = False) -> None:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from hdrcore.demos.case import Case, Options, add_scores, dice, rms, write_scan_file
+from hdrcore.detector.exposure import OpenExposure
 from hdrcore.fusion.joining import line_integrals
 from hdrcore.fusion.stack import fit_stack
 from hdrcore.geometry import cone_beam
@@ -18,7 +19,6 @@ from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import Part
 from hdrcore.pipeline.reconstruct import reconstruct
 from hdrcore.pipeline.settings import Settings
-from hdrcore.preprocess.exposure import Exposure
 from hdrcore.reconstruction.fdk import fdk, fdk_stream
 from hdrcore.report.slices import comparison
 from hdrcore.simulate import Detector, Scanner, Tube, casting
@@ -81,7 +81,7 @@ class Demo(Case):
         return add_scores(out, result.report, scores)
 
 
-def _mended(path: Path, workers: Workers) -> list[Exposure]:
+def _mended(path: Path, workers: Workers) -> list[OpenExposure]:
     """Return a scan's exposures without the detector's faults, so that the rivals differ in their fusion alone."""
     scan, steps = open_scan(path), tuple(step for step in PROJECTIONS if step.name in ("bad_pixels", "zingers"))
     stack = fit_scan(Fitting(scan, Settings(scan=path), workers), Part(), steps).positions[0].stack

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdrcore.detector.exposure import OpenExposure
 from hdrcore.errors import InputError
 from hdrcore.frames import Frame, shaped
 from hdrcore.fusion.joining import line_integrals
 from hdrcore.fusion.stack import fit_stack
-from hdrcore.preprocess.exposure import Exposure
 from hdrcore.threads import Progress, Workers
 
 Level = np.ndarray | float | None
@@ -66,7 +66,7 @@ def fuse(
     for number, (images, voltage, white, black, limit) in enumerate(settings, 1):
         name = f"exposure {number}" + (f" ({voltage:g} kV)" if voltage else "")
         images = shaped(images, shape, name, "[view, row, column]", flat_axis=1)
-        described.append(Exposure(name, images, True, voltage, white, 0.0 if black is None else black, limit))
+        described.append(OpenExposure(name, images, True, voltage, white, 0.0 if black is None else black, limit))
     workers = Workers.of(threads, progress)
     return line_integrals(fit_stack(described, method, workers)).load(workers, "Fusing")
 

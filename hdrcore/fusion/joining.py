@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hdrcore.detector.flat_field import normalized, stacked
 from hdrcore.frames import Frame, Stream
 from hdrcore.fusion.stack import Stack
 from hdrcore.jit.correct import bridge
 from hdrcore.jit.fuse import fuse_counts
-from hdrcore.preprocess.normalize import normalized, stacked
 
 _TABLE = 1024
 _FLUX_PIXELS = 5000

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from hdrcore.detector.flat_field import Levels
 from hdrcore.fusion.curve import binned_medians
 from hdrcore.fusion.links import LEAST_PIXELS, overlap_of
-from hdrcore.preprocess.normalize import Levels
 
 _SOUND = (0.2, 0.65)  # The shares of its range in which a detector is linear: clear of its dark, and of its shoulder.
 _NEAR_AIR, _SHADED = 0.85, (0.5, 0.75)  # Shares of the open beam. What reads alike in both is saturated.

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdrcore.detector.flat_field import Levels
+from hdrcore.detector.flux import drifts
 from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve, binned_medians, line, median_line, stiffest_curve
-from hdrcore.preprocess.flux import drifts
-from hdrcore.preprocess.levels import MAD
-from hdrcore.preprocess.normalize import Levels
+from hdrcore.noise import MAD
 
 METHODS = ("curve", "gray", "log")
 

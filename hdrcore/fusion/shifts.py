@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
+from hdrcore.detector.exposure import OpenExposure
+from hdrcore.detector.flat_field import Levels
 from hdrcore.frames import spread
-from hdrcore.preprocess.exposure import Exposure
-from hdrcore.preprocess.normalize import Levels
 from hdrcore.threads import Workers
 
 LEAST_SHIFT = 0.3  # pixels
@@ -87,7 +87,7 @@ class _Moved:
         return np.minimum(signal * self._gain + self._dark, min(self._saturation, 1e15)).astype(np.float32)
 
 
-def moved_back(levels: Levels, shifts: np.ndarray) -> Exposure:
+def moved_back(levels: Levels, shifts: np.ndarray) -> OpenExposure:
     """Return an exposure without its shifts."""
     saturation = float(np.float32(levels.saturation)) if np.isfinite(levels.saturation) else None
     return replace(levels.exposure, images=_Moved(levels, shifts), saturation=saturation)

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from hdrcore.detector.exposure import OpenExposure, sample_images
+from hdrcore.detector.flat_field import Levels, LineIntegrals, as_counts
 from hdrcore.errors import DataError, check_choice
 from hdrcore.fusion.curve import Curve, line
 from hdrcore.fusion.limits import find_ceiling, find_floor
 from hdrcore.fusion.links import METHODS, Link, fit_link
-from hdrcore.preprocess.exposure import Exposure, sample_images
-from hdrcore.preprocess.normalize import Given, Levels, as_counts
 from hdrcore.threads import Workers
 
 _FEW = 1e-3  # a share of the pixels
@@ -45,7 +45,7 @@ class Stack:
 
     levels: tuple[Levels, ...]
     method: str
-    given: Given | None = None
+    given: LineIntegrals | None = None
     links: tuple[Link, ...] = ()
     curves: tuple[Curve, ...] = ()
     shifts: Mapping[str, list[float]] = field(default_factory=dict)
@@ -57,7 +57,7 @@ class Stack:
     shared: threading.local | None = None
 
     @property
-    def members(self) -> tuple[Levels | Given, ...]:
+    def members(self) -> tuple[Levels | LineIntegrals, ...]:
         """The exposures, of either kind."""
         return (self.given,) if self.given else self.levels
 
@@ -86,7 +86,7 @@ class Stack:
         """For each link, whether the brighter exposure's flux is matched to the dimmer one's in every view."""
         return [np.ndim(levels.sample_drift) > 0 and not levels.drift for levels in self.levels[1:]]
 
-    def refitted(self, exposures: Sequence[Exposure], workers: Workers) -> Self:
+    def refitted(self, exposures: Sequence[OpenExposure], workers: Workers) -> Self:
         """Return the stack with mended exposures. Their levels are found anew, as the faults may have misled those."""
         if all(new is old.exposure for new, old in zip(exposures, self.members, strict=True)):
             return self
@@ -130,16 +130,18 @@ class Stack:
         }
 
 
-def fit_stack(exposures: Sequence[Exposure], method: str, workers: Workers) -> Stack:
+def fit_stack(exposures: Sequence[OpenExposure], method: str, workers: Workers) -> Stack:
     """Return a stack that is ready to be read, without any correction of faults."""
     return chain_links(link_exposures(fit_levels(exposures, method, workers)))
 
 
-def fit_levels(exposures: Sequence[Exposure], method: str, workers: Workers, gain: np.ndarray | float = 1.0) -> Stack:
+def fit_levels(
+    exposures: Sequence[OpenExposure], method: str, workers: Workers, gain: np.ndarray | float = 1.0
+) -> Stack:
     """Order the exposures by brightness, and find their levels. A dimmer one's flat, or `gain`, stands in for none."""
     check_choice("fusion method", method, METHODS)
     if len(exposures) == 1 and not exposures[0].counts:
-        return Stack((), method, Given.fit(exposures[0], sample_images(exposures[0].images, workers)))
+        return Stack((), method, LineIntegrals.fit(exposures[0], sample_images(exposures[0].images, workers)))
     exposures = [as_counts(exposure) for exposure in exposures]
     samples = [sample_images(exposure.images, workers) for exposure in exposures]
     brightness = [

@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+from hdrcore.binning import binned
+from hdrcore.coarse.rule import Margin, earns_its_place
+from hdrcore.detector.exposure import OpenExposure
+from hdrcore.detector.flat_field import Levels, normalized
 from hdrcore.frames import spread
 from hdrcore.geometry.coverage import Coverage, neighbours
-from hdrcore.preprocess.binning import binned
-from hdrcore.preprocess.exposure import Exposure
-from hdrcore.preprocess.normalize import Levels, normalized
 
 _COLUMNS = 128  # that views are binned to
 _LEAST_TURN = 0.1  # views; less blurs less than interpolating would
 _SIGNIFICANT = 4  # standard errors
-_EARNED = 0.9  # The share of the squared misfit that may be left, in views that the turn was not fitted to.
 
 Viewer = Callable[[float], np.ndarray]
 
@@ -48,7 +48,10 @@ def find_turn(dim: Levels, dim_angles: np.ndarray, bright: Levels, bright_angles
         if abs(change) < _LEAST_TURN * step / 2:
             break
     shows = abs(turn) > max(_LEAST_TURN * step, _SIGNIFICANT * error)
-    return turn if shows and misfit(turn, anchors[1::2]) < _EARNED * misfit(0, anchors[1::2]) else 0.0
+    if not shows:
+        return 0.0
+    before, after = (np.sqrt(misfit(by, anchors[1::2])) for by in (0, turn))  # in views that it was not fitted to
+    return turn if np.isfinite(after) and earns_its_place(before, after, Margin.ONE_NUMBER, floor=0) else 0.0
 
 
 def _viewers(dim: Levels, dim_angles: np.ndarray, bright: Levels, angles: np.ndarray, blur: float) -> list[Viewer]:
@@ -140,7 +143,7 @@ class _Resampled:
         return np.where(brighter >= self._saturation, brighter, one + np.float32(share) * (other - one))
 
 
-def resampled(levels: Levels, own: np.ndarray, angles: np.ndarray) -> Exposure:
+def resampled(levels: Levels, own: np.ndarray, angles: np.ndarray) -> OpenExposure:
     """Return an exposure that was taken at `own`, at other angles."""
     if np.array_equal(own, angles):
         return levels.exposure

@@ -1,1 +1,1 @@
-"""Undoing beam hardening in parts of one material."""
+"""Beam hardening in a part of one material: the beam, its response to thickness, and stored calibrations."""

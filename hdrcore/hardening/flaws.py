@@ -1,38 +1,30 @@
 """What a rough reconstruction tells a calibration: flaws that the model lacks, or drift."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
-from hdrcore.frames import Rays
+from hdrcore.coarse.sample import Sample
+from hdrcore.coarse.volume import RoughFdk
 from hdrcore.geometry import Geometry
 from hdrcore.hardening.calibration import linearised
 from hdrcore.hardening.response import Response
-from hdrcore.hardening.segmentation import in_every_view
 from hdrcore.meshes.mesh import Mesh
-from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import voxelise
 from hdrcore.projection.siddon import project
 from hdrcore.threads import Workers
 
 
-class Rough(NamedTuple):
-    """Binned views from all round a scan, and the means to reconstruct them on their default grid."""
-
-    sample: Sample
-    reconstruct: Callable[[Rays], np.ndarray]
-
-    def shares(self, response: Response) -> np.ndarray:
-        """Return the share of material in each voxel, if `response` holds."""
-        return self.reconstruct(Rays(linearised(self.sample.rays.stream, response, 1.0), self.sample.geometry))
+def _material_shares(fdk: RoughFdk, views: Sample, response: Response) -> np.ndarray:
+    """Return the share of material in each voxel, if `response` holds."""
+    return fdk(linearised(views.rays.stream, response, 1.0))
 
 
-def missing_thickness(model: Mesh, rough: Rough, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
+def missing_thickness(model: Mesh, views: Sample, response: Response, rays: Geometry, workers: Workers) -> np.ndarray:
     """Return how much less material than the model there is along `rays`."""
-    grid, quiet, volume = rough.sample.geometry.default_grid(), Workers(workers.threads), rough.shares(response)
-    nominal, trusted = voxelise(model, grid, quiet), in_every_view(rough.sample.geometry, grid)
+    fdk = RoughFdk(views.geometry, workers)
+    grid, trusted = fdk.grid, fdk.trusted
+    volume = _material_shares(fdk, views, response)
+    nominal = voxelise(model, grid, Workers(workers.threads))
     solid, air = (ndimage.minimum_filter(mask, 3) & trusted for mask in (nominal > 0.99, nominal < 0.01))
     if not solid.any():
         return np.zeros(rays.shape, np.float32)
@@ -51,15 +43,16 @@ def missing_thickness(model: Mesh, rough: Rough, response: Response, rays: Geome
     return project((nominal - share) * near, rays, grid, threads=workers.threads)
 
 
-def tube_drift(rough: Rough, response: Response) -> float:
+def tube_drift(views: Sample, response: Response, workers: Workers) -> float:
     """Return the factor on a stored response at which the material reconstructs to its calibrated value.
 
     Points and the tube's spectrum differ a little from the day of the calibration, which bends the thick end.
     """
-    grid, factor = rough.sample.geometry.default_grid(), 1.0
+    fdk = RoughFdk(views.geometry, workers)
+    factor = 1.0
     for _ in range(3):
-        volume = rough.shares(response.bent(factor))
-        core = ndimage.minimum_filter(volume > 0.5, 7) & in_every_view(rough.sample.geometry, grid)
+        volume = _material_shares(fdk, views, response.bent(factor))
+        core = ndimage.minimum_filter(volume > 0.5, 7) & fdk.trusted
         if np.count_nonzero(core) < 200:
             return 1.0
         factor = float(np.clip(factor * np.median(volume[core]) ** 0.55, 0.7, 1.4))

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from hdrcore.errors import DataError
 from hdrcore.frames import spread
 from hdrcore.fusion.curve import Curve
-from hdrcore.preprocess.levels import MAD
+from hdrcore.noise import MAD
 
 MODELS = ("monotone", "polynomial")
 

@@ -24,17 +24,17 @@ def variance_of(rung: int) -> float:
     return sum(step**2 for step in STEPS[:rung]) / 2
 
 
-class Box(NamedTuple):
+class VoxelBox(NamedTuple):
     """The voxels from `low` up to, but without, `high`."""
 
     low: np.ndarray
     high: np.ndarray
 
-    def grown(self, by: int | np.ndarray) -> "Box":
+    def grown(self, by: int | np.ndarray) -> "VoxelBox":
         """Return the box with a margin."""
-        return Box(self.low - by, self.high + by)
+        return VoxelBox(self.low - by, self.high + by)
 
-    def within(self, outer: "Box") -> tuple[slice, ...]:
+    def within(self, outer: "VoxelBox") -> tuple[slice, ...]:
         """Return where the box lies in the array of a larger one."""
         return tuple(map(slice, self.low - outer.low, self.high - outer.low))
 
@@ -64,22 +64,22 @@ class Voxels:
         return int(self.axes.sum())
 
     @property
-    def whole(self) -> Box:
+    def whole(self) -> VoxelBox:
         """All voxels."""
-        return Box(np.zeros(3, int), np.array(self.grid.shape))
+        return VoxelBox(np.zeros(3, int), np.array(self.grid.shape))
 
     @property
-    def blocks(self) -> list[Box]:
+    def blocks(self) -> list[VoxelBox]:
         """The blocks, with x running fastest."""
         side = self.side * (1 if self.dimensions == 3 else 8)
         starts = itertools.product(*(range(0, count, side) for count in self.grid.shape))
-        return [self.clipped(Box(np.array(low), np.add(low, side))) for low in starts]
+        return [self.clipped(VoxelBox(np.array(low), np.add(low, side))) for low in starts]
 
-    def clipped(self, box: Box) -> Box:
+    def clipped(self, box: VoxelBox) -> VoxelBox:
         """Return what the volume has of a box."""
-        return Box(np.maximum(box.low, 0), np.minimum(box.high, self.grid.shape))
+        return VoxelBox(np.maximum(box.low, 0), np.minimum(box.high, self.grid.shape))
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: VoxelBox) -> np.ndarray:
         """Return a box as float32. The outer voxels go on beyond the volume."""
         inner = self.clipped(box)
         values = finite(
@@ -87,7 +87,7 @@ class Voxels:
         )
         return np.pad(values, np.column_stack([inner.low - box.low, box.high - inner.high]), mode="edge")
 
-    def rungs(self, box: Box, wanted: set[int]) -> dict[int, np.ndarray]:
+    def rungs(self, box: VoxelBox, wanted: set[int]) -> dict[int, np.ndarray]:
         """Return a box on some rungs of smoothing. A voxel's value is the same in whichever box it is read."""
         outer = box.grown(sum(STEPS[: max(wanted)]) * self.axes)
         values, found = self.read(outer), {}
@@ -110,7 +110,7 @@ class Voxels:
         first = np.minimum(step // 2, self.whole.high - 1)
 
         def sampled(z: int) -> np.ndarray:
-            plane = self.read(Box(np.array([z, 0, 0]), np.array([z + 1, *self.grid.shape[1:]])))[0]
+            plane = self.read(VoxelBox(np.array([z, 0, 0]), np.array([z + 1, *self.grid.shape[1:]])))[0]
             return plane[first[1] :: step, first[2] :: step].copy()
 
         values = np.array(Workers(self.workers.threads).map(sampled, range(first[0], self.grid.shape[0], step)))

@@ -7,8 +7,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hdrcore.geometry.grid import part_of
-from hdrcore.inspection.blocks import Box, Voxels
-from hdrcore.inspection.levels import Levels
+from hdrcore.inspection.blocks import VoxelBox, Voxels
+from hdrcore.inspection.levels import MaterialLevels
 from hdrcore.inspection.regions import Labelled, Regions, label, labelled, reach
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.projection.mesh import voxelise
@@ -26,13 +26,13 @@ class Gap(NamedTuple):
 
 
 def find_gaps(
-    voxels: Voxels, levels: Levels, air: Regions, pores: np.ndarray, cad: Mesh, walls: np.ndarray
+    voxels: Voxels, levels: MaterialLevels, air: Regions, pores: np.ndarray, cad: Mesh, walls: np.ndarray
 ) -> list[Gap]:
     """Return the gaps. `pores` marks the regions of air that are none, and `walls` are the points deep in the model."""
     if not len(walls):
         return []
     tree, regions, blocks = KDTree(walls), Regions(voxels), voxels.blocks
-    around = Box(walls.min(axis=0)[::-1], walls.max(axis=0)[::-1]).grown(voxels.side // 2)
+    around = VoxelBox(walls.min(axis=0)[::-1], walls.max(axis=0)[::-1]).grown(voxels.side // 2)
 
     def work(number: int) -> tuple[Labelled, np.ndarray, np.ndarray]:
         block, box = blocks[number], reach(voxels, blocks[number])

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from hdrcore.errors import DataError
-from hdrcore.inspection.blocks import STEPS, Box, Voxels, variance_of
-from hdrcore.surface.extract import GrayValues
+from hdrcore.inspection.blocks import STEPS, VoxelBox, Voxels, variance_of
+from hdrcore.inspection.isosurface import GrayValues
 from hdrcore.threads import Workers
 
 FAINTEST = 0.15
@@ -29,7 +29,7 @@ _PROBES, _PROBE = 12, 32  # boxes in which the noise is first sampled, and their
 
 
 @dataclass(frozen=True)
-class Levels:
+class MaterialLevels:
     """Fields on cells of voxels.
 
     Attributes
@@ -112,7 +112,7 @@ class Levels:
         """Those that `margin` and `dips` need."""
         return {self.first, *self.noise}
 
-    def margin(self, box: Box, rungs: dict[int, np.ndarray], material: int = 0) -> np.ndarray:
+    def margin(self, box: VoxelBox, rungs: dict[int, np.ndarray], material: int = 0) -> np.ndarray:
         """Return by how much each voxel lies over the threshold of a material. What is not over it is outside."""
         if material:
             return rungs[self.first] - np.float32(np.mean([self.gray.material, *self.denser][material - 1 :][:2]))
@@ -120,7 +120,7 @@ class Levels:
             return rungs[0] - np.float32(self.fixed)
         return rungs[self.first] - self.over(box, lambda cells: (self.air[cells] + self.solid[cells]) / 2)
 
-    def dips(self, box: Box, rungs: dict[int, np.ndarray]) -> np.ndarray:
+    def dips(self, box: VoxelBox, rungs: dict[int, np.ndarray]) -> np.ndarray:
         """Return the voxels that lie significantly under the material around them."""
 
         def cut(noise: np.ndarray, cells: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -130,7 +130,7 @@ class Levels:
         found = (rungs[rung] < self.over(box, partial(cut, noise)) for rung, noise in self.noise.items())
         return np.logical_or.reduce(list(found))
 
-    def over(self, box: Box, field: np.ndarray | Callable[[tuple[np.ndarray, ...]], np.ndarray]) -> np.ndarray:
+    def over(self, box: VoxelBox, field: np.ndarray | Callable[[tuple[np.ndarray, ...]], np.ndarray]) -> np.ndarray:
         """Return a field on the voxels of a box, interpolated linearly."""
         places = [(np.arange(*ends) + 0.5) / self.cell - 0.5 for ends in zip(*box, strict=True)]
         below = [np.floor(place).astype(int) for place in places]
@@ -167,14 +167,14 @@ def _lag(rung: int) -> tuple[int, int]:
 class _Sample:
     """Every `stride`th voxel of a box, with its neighbours in arrays that hold a halo too."""
 
-    def __init__(self, voxels: Voxels, box: Box, rungs: set[int], stride: int) -> None:
+    def __init__(self, voxels: Voxels, box: VoxelBox, rungs: set[int], stride: int) -> None:
         self.axes, self._box, self._stride = voxels.axes, box, stride
         self._outer = box.grown(sum(_lag(max(rungs))) * self.axes)
         self.rungs = voxels.rungs(self._outer, rungs)
 
     def __call__(self, array: np.ndarray, axis: int = 0, by: int = 0) -> np.ndarray:
         shift = by * (np.arange(3) == axis)
-        part = array[Box(self._box.low + shift, self._box.high + shift).within(self._outer)]
+        part = array[VoxelBox(self._box.low + shift, self._box.high + shift).within(self._outer)]
         return part[:: self._stride, :: self._stride, :: self._stride]
 
     def deep(self, mask: np.ndarray, *distances: int) -> np.ndarray:
@@ -201,7 +201,7 @@ def _probe(voxels: Voxels, thumbnail: np.ndarray, bounds: tuple[float, float]) -
 
     def probe(place: np.ndarray) -> list[list[np.ndarray]]:
         low = ((place + 0.5) * voxels.whole.high / thumbnail.shape).astype(int) - side // 2
-        sample = _Sample(voxels, voxels.clipped(Box(low, low + side)), set(rungs), 2)
+        sample = _Sample(voxels, voxels.clipped(VoxelBox(low, low + side)), set(rungs), 2)
         masks = (sample.rungs[2] > bounds[0]) & (sample.rungs[2] < bounds[1]), sample.rungs[2] <= bounds[0]
         return [[squares[where] for where, squares in (sample.squares(rung, mask) for mask in masks)] for rung in rungs]
 
@@ -215,7 +215,7 @@ def _probe(voxels: Voxels, thumbnail: np.ndarray, bounds: tuple[float, float]) -
 
 
 def _survey(
-    voxels: Voxels, guide: int, rungs: list[int], bounds: tuple[float, float], cell: int, box: Box
+    voxels: Voxels, guide: int, rungs: list[int], bounds: tuple[float, float], cell: int, box: VoxelBox
 ) -> np.ndarray:
     """Return, for each cell of a block, counts and sums: of the air, the material, and each rung's squared noise."""
     stride, cells = voxels.dimensions - 1, -(-(box.high - box.low) // cell)

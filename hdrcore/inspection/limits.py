@@ -9,7 +9,7 @@ import numpy as np
 from hdrcore.errors import DataError
 from hdrcore.inspection.measured import Measured
 from hdrcore.inspection.shapes import Shape, distance_between, fit_shape
-from hdrcore.inspection.skin import profile_spread
+from hdrcore.inspection.surface import profile_spread
 from hdrcore.io.features import Features
 
 COLUMNS = ("name", "quantity", "value", "least", "most", "passed", "note")

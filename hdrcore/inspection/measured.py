@@ -9,21 +9,21 @@ import numpy as np
 
 from hdrcore.errors import DataError
 from hdrcore.geometry import Grid
-from hdrcore.inspection.blocks import Box, Voxels
+from hdrcore.inspection.blocks import VoxelBox, Voxels
+from hdrcore.inspection.deviation import statistics
 from hdrcore.inspection.gaps import find_gaps
-from hdrcore.inspection.levels import Levels
+from hdrcore.inspection.isosurface import GrayValues, find_denser, find_gray_values
+from hdrcore.inspection.levels import MaterialLevels
 from hdrcore.inspection.patches import Patches, sketched
 from hdrcore.inspection.pores import Pore, confidence, diameter_of, find_pores, smallest_pore
 from hdrcore.inspection.porosity import worst_window
 from hdrcore.inspection.regions import Regions
-from hdrcore.inspection.skin import CHUNK, POINT_BYTES, Skin, find_skin
+from hdrcore.inspection.surface import CHUNK, POINT_BYTES, SurfaceMesh, find_skin
 from hdrcore.inspection.walls import thinnest, wall_thickness
 from hdrcore.io.volumes import Sliceable
 from hdrcore.memory import give_back
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.meshes.nearest import Nearest
-from hdrcore.surface.compare import statistics
-from hdrcore.surface.extract import GrayValues, find_denser, find_gray_values
 from hdrcore.threads import blocks
 
 _THUMBNAIL = 2_200_000  # voxels
@@ -51,11 +51,11 @@ class Measured:
 
     voxels: Voxels
     thumbnail: tuple[np.ndarray, Grid]
-    levels: Levels
-    skin: Skin
+    levels: MaterialLevels
+    skin: SurfaceMesh
     air: Regions
     dips: Regions
-    denser: list[Skin]
+    denser: list[SurfaceMesh]
     measured: np.ndarray
     cad: Mesh | None = None
     deviations: np.ndarray | None = None
@@ -70,7 +70,7 @@ class Measured:
         gray = GrayValues(0.0, stated[0]) if stated else find_gray_values(thumbnail[0])
         denser = tuple(stated[1:]) if stated else find_denser(thumbnail[0], gray)
         denser = tuple(level for level in denser if (thumbnail[0] > (gray.material + level) / 2).any())
-        levels = Levels.of(voxels, thumbnail[0], gray, denser, threshold)
+        levels = MaterialLevels.of(voxels, thumbnail[0], gray, denser, threshold)
         give_back()
         skin, air, dips = find_skin(voxels, levels, room)
         if skin is None:
@@ -196,7 +196,7 @@ class Measured:
         for axis in range(3 if self.voxels.dimensions == 3 else 1):
             half = pixels * step // 2 * (np.arange(3) != axis)
             cuts.append(
-                self.voxels.read(Box(centre - half, centre + np.maximum(half, 1))).take(0, axis)[::step, ::step]
+                self.voxels.read(VoxelBox(centre - half, centre + np.maximum(half, 1))).take(0, axis)[::step, ::step]
             )
         return cuts, pixels * step * grid.voxel
 

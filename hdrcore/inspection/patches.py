@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdrcore.inspection.skin import CHUNK, Skin
+from hdrcore.inspection.surface import CHUNK, SurfaceMesh
 from hdrcore.threads import blocks
 
 SIDE = 4
@@ -46,7 +46,7 @@ class Patches(NamedTuple):
         return np.where(self.counts >= 0.4 * np.quantile(self.counts[known], 0.9), means, np.nan)
 
 
-def sketched(skin: Skin, most: int) -> tuple[Patches, np.ndarray]:
+def sketched(skin: SurfaceMesh, most: int) -> tuple[Patches, np.ndarray]:
     """Return patches, and at most so many faces between them: a light copy of the surface, for pictures."""
     if len(skin.faces) <= most:
         return Patches(np.arange(len(skin.points)), np.ones(len(skin.points), int)), skin.faces

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, special
 
-from hdrcore.inspection.blocks import Box, Voxels, variance_of
-from hdrcore.inspection.levels import FAINTEST, MARGIN, Levels, smallest_ball
+from hdrcore.inspection.blocks import VoxelBox, Voxels, variance_of
+from hdrcore.inspection.levels import FAINTEST, MARGIN, MaterialLevels, smallest_ball
 from hdrcore.inspection.regions import Regions, label
-from hdrcore.inspection.skin import Skin
+from hdrcore.inspection.surface import SurfaceMesh
 
 _LARGEST = 120_000  # voxels in a pore's box, up to which it is read whole. A larger one is sized by its surface.
 _SHELL = 3  # voxels of material around a pore that give its level
@@ -60,7 +60,7 @@ def confidence(score: float, trials: float) -> float:
     return math.exp(-trials * special.ndtr(-score / MARGIN))
 
 
-def smallest_pore(levels: Levels, skin: Skin, dimensions: int) -> float:
+def smallest_pore(levels: MaterialLevels, skin: SurfaceMesh, dimensions: int) -> float:
     """Return the diameter of the smallest ball of air that is found 19 times in 20, in nine tenths of the part."""
     inside = skin.points[:: 1 + len(skin.points) // 50_000]
     inside = np.concatenate([inside - depth * skin.normals[:: 1 + len(skin.points) // 50_000] for depth in (4, 16, 48)])
@@ -71,10 +71,10 @@ def smallest_pore(levels: Levels, skin: Skin, dimensions: int) -> float:
 
 
 def find_pores(
-    voxels: Voxels, levels: Levels, skin: Skin, air: Regions, dips: Regions, meant: np.ndarray
+    voxels: Voxels, levels: MaterialLevels, skin: SurfaceMesh, air: Regions, dips: Regions, meant: np.ndarray
 ) -> list[Pore]:
     """Return the pores, the largest first. The pockets of air that are `meant` to be there are none."""
-    pockets = {Box(*air.boxes[k]).key: int(k) for k in np.flatnonzero(air.closed)}
+    pockets = {VoxelBox(*air.boxes[k]).key: int(k) for k in np.flatnonzero(air.closed)}
     measure = partial(_in_box, voxels, levels, skin.blur, pockets)
 
     def small(regions: Regions) -> np.ndarray:
@@ -118,13 +118,13 @@ def _size(pores: list[Pore]) -> None:
         pore.volume = pore.lack / (pore.level * (1 - floor))
 
 
-def _own(mask: np.ndarray, box: Box, outer: Box) -> np.ndarray:
+def _own(mask: np.ndarray, box: VoxelBox, outer: VoxelBox) -> np.ndarray:
     """Return the region of a mask that fills a box."""
     labels, _ = label(mask)
     return labels == 1 + ndimage.find_objects(labels).index(box.within(outer))
 
 
-def _sealed(voxels: Voxels, levels: Levels, values: np.ndarray, pocket: np.ndarray, box: Box) -> bool:
+def _sealed(voxels: Voxels, levels: MaterialLevels, values: np.ndarray, pocket: np.ndarray, box: VoxelBox) -> bool:
     """Whether a significant ridge parts a pocket from the air outside. In a soft edge, noise makes many without."""
     noise = float(levels.over(box, levels.noise[max(levels.noise)])[pocket].mean())
     ridge = max(levels.deviations * noise, FAINTEST * levels.gray.contrast)
@@ -134,10 +134,15 @@ def _sealed(voxels: Voxels, levels: Levels, values: np.ndarray, pocket: np.ndarr
 
 
 def _in_box(
-    voxels: Voxels, levels: Levels, blur: float, pockets: dict[tuple[int, ...], int], dipped: bool, ends: np.ndarray
+    voxels: Voxels,
+    levels: MaterialLevels,
+    blur: float,
+    pockets: dict[tuple[int, ...], int],
+    dipped: bool,
+    ends: np.ndarray,
 ) -> list[Pore]:
     """Return the pores in the region that fills a box: a region that has `dipped`, or else one of air."""
-    box, rim, dimensions = Box(*ends), 2 * blur + 0.7, voxels.dimensions
+    box, rim, dimensions = VoxelBox(*ends), 2 * blur + 0.7, voxels.dimensions
     outer = voxels.clipped(box.grown(math.ceil(rim + _SHELL) * voxels.axes))
     rungs = voxels.rungs(outer, {0, *levels.rungs})
     air, solid = levels.margin(outer, rungs) <= 0, levels.over(outer, levels.solid)
@@ -192,7 +197,7 @@ def _in_box(
         pore = Pore(centre, float(lack[mine].sum()), level, min(floor, 0.6), doubt, float(scores[body].max()), None)
         for number in np.unique(labels[mine & air & region]):
             first, last = np.array([(part.start, part.stop) for part in places[number - 1]]).T + outer.low
-            pore.pockets.append(pockets[Box(first, last).key])
+            pore.pockets.append(pockets[VoxelBox(first, last).key])
         if not len(large):  # Its surface is too coarse to tell the area by. A plane crosses so many faces of voxels.
             faces = sum(np.count_nonzero(np.diff(body, axis=axis)) for axis in range(3))
             area = faces * (2 / 3 if dimensions == 3 else np.pi / 4)

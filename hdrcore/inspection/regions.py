@@ -6,20 +6,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hdrcore.inspection.blocks import Box, Voxels
+from hdrcore.inspection.blocks import VoxelBox, Voxels
 
 
 class Labelled(NamedTuple):
     """A block's regions: a row for each, of `count, low, high, sum of places`; and the labels on its six sides."""
 
-    box: Box
+    box: VoxelBox
     rows: np.ndarray
     sides: list[tuple[np.ndarray, np.ndarray]]
 
 
-def reach(voxels: Voxels, block: Box) -> Box:
+def reach(voxels: Voxels, block: VoxelBox) -> VoxelBox:
     """Return a block with the first layer of the next ones, by which they are joined."""
-    return voxels.clipped(Box(block.low, block.high + 1))
+    return voxels.clipped(VoxelBox(block.low, block.high + 1))
 
 
 def label(mask: np.ndarray) -> tuple[np.ndarray, int]:
@@ -32,7 +32,7 @@ def label(mask: np.ndarray) -> tuple[np.ndarray, int]:
     return labels, count
 
 
-def labelled(mask: np.ndarray, block: Box) -> tuple[np.ndarray, Labelled]:
+def labelled(mask: np.ndarray, block: VoxelBox) -> tuple[np.ndarray, Labelled]:
     """Return the labels of a mask on a block's `reach`, and what `Regions` needs of them."""
     import cc3d
 

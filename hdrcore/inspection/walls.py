@@ -6,7 +6,7 @@ import numpy as np
 
 from hdrcore.inspection.blocks import Voxels
 from hdrcore.inspection.patches import Patches
-from hdrcore.inspection.skin import Skin
+from hdrcore.inspection.surface import SurfaceMesh
 from hdrcore.jit.walls import CELL, cast_rays
 from hdrcore.threads import blocks
 
@@ -15,7 +15,7 @@ _PLACES = 10
 _LEAST = 1.0  # voxels; blur makes every real wall read thicker
 
 
-def wall_thickness(voxels: Voxels, skin: Skin, walls: np.ndarray) -> np.ndarray:
+def wall_thickness(voxels: Voxels, skin: SurfaceMesh, walls: np.ndarray) -> np.ndarray:
     """Return the thickness at each point in voxels, or NaN. Rays start and end only at the points of `walls`."""
     shape = voxels.whole.high // CELL + 2
     order, cells = np.flatnonzero(walls).astype(np.int32), np.zeros(np.count_nonzero(walls), np.int32)
@@ -33,7 +33,7 @@ def wall_thickness(voxels: Voxels, skin: Skin, walls: np.ndarray) -> np.ndarray:
     return out
 
 
-def thinnest(skin: Skin, patches: Patches, thickness: np.ndarray) -> list[tuple[np.ndarray, float]]:
+def thinnest(skin: SurfaceMesh, patches: Patches, thickness: np.ndarray) -> list[tuple[np.ndarray, float]]:
     """Return the thinnest patches that lie well apart, each as the wall's middle and its thickness."""
     means, found = patches.steady(thickness), list[tuple[np.ndarray, float]]()
     places = patches.means(skin.points) - patches.means(skin.normals) * means[:, None] / 2

@@ -1,8 +1,11 @@
-"""The features file: what `mesh` is to fit, and the limits that a part must meet. docs/inspecting.md describes it."""
+"""The features file: what `inspect` is to fit, and the limits that a part must meet. See docs/inspecting.md."""
 
+from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from hdrcore.errors import InputError, suggest
@@ -104,7 +107,30 @@ class Features(_Table):
 
 def read_features(path: Path) -> Features:
     """Read and check a features file, naming it and its first fault."""
-    tables = read_tables(path)
+    return _checked(read_tables(path), path)
+
+
+def as_features(given: Any) -> Features:
+    """Return the features that a caller gave: as a file, as its tables in a dict, or none."""
+    if given is None:
+        return Features()
+    if isinstance(given, str | PathLike):
+        return read_features(Path(given))
+    if not isinstance(given, Mapping):
+        raise InputError(f"features must be a dict or the path of a features file, not a {type(given).__name__}")
+    return _checked(_as_read(given), "features")
+
+
+def _as_read(value: Any) -> Any:
+    """Return a caller's tables in the types that a TOML file gives."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_read(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_read(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _checked(tables: dict[str, Any], path: Path | str) -> Features:
     if not tables.keys() - {"format"}:
         raise InputError(f"{path}: holds no features and no limits")
     if isinstance(version := tables.get("format"), int) and version > FORMAT:

@@ -21,7 +21,7 @@ Count = Annotated[int, Field(strict=True, gt=0, le=1_000_000)]
 Text = Annotated[str, Field(min_length=1)]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """A table that refuses unknown keys. A field's description says what it expects."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -45,7 +45,7 @@ class Table(BaseModel):
         return data
 
 
-class AngleSteps(Table):
+class AngleSteps(TomlTable):
     """Evenly spaced angles, as many as there are images."""
 
     start: Number = 0.0
@@ -57,7 +57,7 @@ Angles = AngleSteps | Annotated[list[Number], Field(min_length=1)] | Text
 _ANGLES = "{ start = 0, step = 1 }, a list of degrees, or the name of a text file"
 
 
-class GeometryTable(Table):
+class GeometryTable(TomlTable):
     """`[geometry]`."""
 
     beam: Literal["cone", "fan", "parallel"] = "cone"
@@ -93,7 +93,7 @@ class GeometryTable(Table):
         return self
 
 
-class RawLayout(Table):
+class RawLayout(TomlTable):
     """How the pixels lie in a headerless file."""
 
     shape: tuple[Count, Count]
@@ -102,7 +102,7 @@ class RawLayout(Table):
     offset: Annotated[int, Field(strict=True, ge=0)] = 0
 
 
-class ExposureTable(Table):
+class ExposureTable(TomlTable):
     """`[[exposure]]`."""
 
     images: Text
@@ -129,7 +129,7 @@ class ExposureTable(Table):
         return self
 
 
-class MountTable(Table):
+class MountTable(TomlTable):
     """`[[mount]]`."""
 
     name: Text
@@ -148,7 +148,7 @@ class MountTable(Table):
         return self
 
 
-class PartTable(Table):
+class PartTable(TomlTable):
     """`[part]`."""
 
     cad: Text | None = None
@@ -162,7 +162,7 @@ class PartTable(Table):
     serial: Text | None = Field(default=None, description="text, in quotes")
 
 
-class ScanFile(Table):
+class ScanFile(TomlTable):
     """A whole scan file."""
 
     format: Annotated[int, Field(strict=True, ge=1)] = FORMAT
@@ -187,7 +187,7 @@ class ScanFile(Table):
         path.write_text(scan_text(self.tables()), encoding="utf-8")
 
 
-_TABLES: dict[str, type[Table]] = {
+_TABLES: dict[str, type[TomlTable]] = {
     "[geometry]": GeometryTable,
     "[[exposure]]": ExposureTable,
     "[[mount]]": MountTable,

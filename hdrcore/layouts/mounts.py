@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from hdrcore.alignment.centre_of_rotation import AxisFit, fit_axis
 from hdrcore.errors import DataError, GeometryError
 from hdrcore.frames import Computed, Frame, Rays, Stream, cropped, spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.geometry.tables import on_table, segment, table_x
 from hdrcore.jit.warp import warp_cubic
-from hdrcore.preprocess.axis import AxisFit, fit_axis
-from hdrcore.preprocess.levels import MAD
+from hdrcore.noise import MAD
 from hdrcore.threads import Workers
 
 

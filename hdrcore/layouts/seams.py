@@ -10,12 +10,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import least_squares
 
+from hdrcore.detector.levels import estimate_air
 from hdrcore.errors import DataError
 from hdrcore.frames import spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.detectors import apply, homographies
 from hdrcore.layouts.strips import Strip, between, common_angles, overlap
-from hdrcore.preprocess.levels import MAD, deviation_of, estimate_air
+from hdrcore.noise import MAD, line_integral_noise
 from hdrcore.threads import Workers
 
 _SAMPLE_SIDE = 200  # pixels
@@ -155,7 +156,7 @@ class Seam(NamedTuple):
     def closes(self) -> bool:
         """Whether the misfit is within the noise, and a small part of what the strips show."""
         shown = min(0.1 * np.nanmean(np.abs(self.left)), 0.5 * np.nanstd(self.left))
-        return bool(self.misfit <= shown + 4 * deviation_of(self.left) + 0.01)
+        return bool(self.misfit <= shown + 4 * line_integral_noise(self.left) + 0.01)
 
 
 @dataclass(frozen=True)

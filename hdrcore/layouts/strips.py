@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdrcore.binning import binned
 from hdrcore.errors import GeometryError
 from hdrcore.frames import Frame, Stream
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import neighbours
 from hdrcore.geometry.detectors import at_rest, homographies
 from hdrcore.geometry.tables import moved_table
-from hdrcore.preprocess.binning import binned
 
 _LEAST_OVERLAP = 4  # pixels
 

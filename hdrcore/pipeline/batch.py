@@ -16,14 +16,14 @@ from hdrcore.io.text import reason
 from hdrcore.io.volumes import NAMES
 from hdrcore.memory import budget, give_back
 from hdrcore.pipeline.opening.arguments import checked
-from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import read_part
 from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.pipeline.scan import opened_scan
 from hdrcore.pipeline.settings import Settings
-from hdrcore.pipeline.tools.measure import Measuring, measure_files, summary
+from hdrcore.pipeline.tools.inspect import inspect
+from hdrcore.pipeline.tools.inspection import summary
 from hdrcore.streaming.checkpoint import fingerprint
 from hdrcore.streaming.cluster import connected
-from hdrcore.threads import Workers
 from hdrcore.vendors import headers_in
 
 FORMAT = 1
@@ -33,7 +33,7 @@ Row = dict[str, Any]
 
 
 def run_batch(
-    scans: Sequence[Path], settings: Settings, inspect: bool, features: Path | None, starting: Callable[[str], None]
+    scans: Sequence[Path], settings: Settings, inspected: bool, features: Path | None, starting: Callable[[str], None]
 ) -> list[Row]:
     """Reconstruct each scan into a folder of its own, and perhaps inspect it. Write the table, and return its rows."""
     assert settings.out
@@ -47,8 +47,6 @@ def run_batch(
     if (out / REPORT).exists():
         raise OutputError(f"{out}: holds a result of its own; choose another folder")
     named = _named([scan for given in scans for scan in _scans_at(given, out)])
-    memory = None if settings.memory is None else str(settings.memory)
-    asked = Measuring(None, None, "mm", features, None, memory, settings.overwrite) if inspect or features else None
     with (
         staged(out, [], True) as scratch,
         connected(settings.scheduler, settings.client, settings.threads) as cluster,
@@ -57,7 +55,7 @@ def run_batch(
             starting(f"{name} ({number} of {len(named)})")
             own = replace(settings, scan=scan, out=out / name, client=cluster, strict=False)
             try:
-                rows += _run(name, own, asked)
+                rows += _run(name, own, inspected or bool(features), features)
             except ClusterError:
                 raise
             except Exception as error:  # Whatever is wrong with one scan, the others still count.
@@ -99,10 +97,10 @@ def _named(scans: Sequence[Path]) -> dict[str, Path]:
     raise InputError("some of the scans differ only in the letter case of their paths; rename them")
 
 
-def _run(name: str, settings: Settings, asked: Measuring | None) -> list[Row]:
+def _run(name: str, settings: Settings, inspected: bool, features: Path | None) -> list[Row]:
     """Do what is missing of one scan's work, and return a row for each of its parts."""
     assert settings.out
-    out, scan = Path(settings.out), open_scan(settings.scan)
+    out, scan = Path(settings.out), opened_scan(settings.scan)
     read_part(scan, Path(settings.calibration) if settings.calibration else None)
     stamps = read_stamps(out)
 
@@ -120,21 +118,21 @@ def _run(name: str, settings: Settings, asked: Measuring | None) -> list[Row]:
     whole = (out / NAMES[settings.format]).exists() or any(out.glob(f"*/{NAMES[settings.format]}"))
     step("volume", REPORT, digest, lambda: reconstruct(**arguments), whole)
     report = _read(out / REPORT)
-    if asked:
-        limits = asked.features.read_bytes().hex() if asked.features else None
-        workers = Workers.of(settings.threads, settings.progress)
+    if inspected:
+        limits = features.read_bytes().hex() if features else None
+        means = {key: arguments[key] for key in ("overwrite", "threads", "memory", "progress")}
         step(
             "mesh",
             MESH_REPORT,
             fingerprint([], [digest, limits], None),
-            lambda: measure_files(out, out, asked, workers),
+            lambda: inspect(out, out=out, features=features, **means),
         )
     rows = []
     for mount in [mount["name"] for mount in report["fits"].get("mounts", ())] or [""]:
         own = _read(out / mount / REPORT)
         row = {"part": f"{name}/{mount}".rstrip("/"), "verdict": own["verdict"]}
         failed = [check["name"] for check in own["checks"] if check["verdict"] != "good"]
-        if asked:
+        if inspected:
             mesh = _read(out / mount / MESH_REPORT)
             row = summary(row["part"], mesh)
             failed += [

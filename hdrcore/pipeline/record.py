@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hdrcore._version import __version__
-from hdrcore.checks.verdict import Check, worst
 from hdrcore.io.output import PAGE, REPORT, write_report
+from hdrcore.verdict import Check, worst
 
 
 @dataclass

@@ -9,10 +9,11 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import read_volume
 from hdrcore.meshes.mesh import Mesh
+from hdrcore.verdict import Check, in_words
 
 
 class Result:
-    """A reconstruction.
+    """A reconstruction. Printed, it gives its size, its verdict, and the advice of each check that failed.
 
     Attributes
     ----------
@@ -33,8 +34,23 @@ class Result:
         surface: Mesh | None = None,
         unseen: np.ndarray | None = None,
     ) -> None:
-        self.surface, self.unseen = surface, unseen
-        self.report, self.mounts, self._part = report, mounts or {}, part
+        self.report = report
+        self.mounts = mounts or {}
+        self.surface = surface
+        self.unseen = unseen
+        self._part = part
+        self._model: Mesh | None = None  # the CAD model as it was given, for `inspect`
+        self._folder: Path | None = None
+
+    @property
+    def verdict(self) -> str:
+        """Whether the volume may be trusted: "good", "doubtful" or "bad"."""
+        return self.report["verdict"]
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """Each has a `name`, a `figure`, a `verdict`, and `advice` if it failed."""
+        return tuple(Check(**entry) for entry in self.report["checks"])
 
     @property
     def volume(self) -> np.ndarray:
@@ -54,8 +70,26 @@ class Result:
         """The rays that were used, with all that was refined from the data."""
         return self._single()[2]
 
+    def __repr__(self) -> str:
+        return f"<Result: {self._size()}; {self.verdict}>"
+
+    def __str__(self) -> str:
+        return f"Reconstructed {self._size()}\n{in_words(self.checks)}"
+
+    def _size(self) -> str:
+        if self._part is None:
+            return f"mounts {', '.join(self.mounts)}"
+        return f"{' x '.join(map(str, self.grid.shape))} voxels of {self.grid.voxel:.4g} mm"
+
+    @property
+    def _stored(self) -> Path | None:
+        """The volume's file, unless it is in memory."""
+        volume = self._single()[0]
+        return volume if isinstance(volume, Path) else None
+
     def _stored_in(self, folder: Path, name: str, release: bool = False) -> None:
         """Note where the volume now lies. It is read from there if it is not in memory, or is to be released."""
+        self._folder = folder
         if self._part and (release or not isinstance(self._part[0], np.ndarray)):
             self._part = folder / name, *self._part[1:]
         for mount, result in self.mounts.items():

@@ -7,9 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from hdrcore.threads import Progress
+
+if TYPE_CHECKING:
+    from hdrcore.pipeline.scan import Scan
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -68,7 +71,7 @@ class Settings:
         progress: Called as progress(stage, done, total) in this thread. An exception from it cancels the work.
     """
 
-    scan: str | PathLike[str]
+    scan: "Scan | str | PathLike[str]"
     out: str | PathLike[str] | None = None
     _: KW_ONLY
     method: str = "fdk"
@@ -98,6 +101,11 @@ class Settings:
     strict: bool = False
     maps: bool = False
 
+    @property
+    def on_cluster(self) -> bool:
+        """Whether the work is shared out."""
+        return self.scheduler is not None or self.client is not None
+
     def choices(self) -> dict[str, Any]:
         """Return the settings that shape the volume, without those that only say where and by what means."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MEANS}
@@ -122,6 +130,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     flags = {
         name: p for name, p in inspect.signature(Settings).parameters.items() if name not in ("client", "progress")
     }
+    flags["scan"] = flags["scan"].replace(annotation=Path)
     flags["out"] = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, annotation=Path)
     flags |= {name: flags.pop(name) for name in ("overwrite", "strict", "maps")}
     return _dressed(function, inspect.Signature(list(flags.values())), Settings.__doc__)
@@ -136,6 +145,13 @@ def as_batch(function: Callable[..., None]) -> Callable[..., None]:
     return _dressed(
         function, inspect.Signature(own + shared), "\n".join([str(function.__doc__).rstrip(), *lines]), "batch"
     )
+
+
+def also_called(name: str, command: Callable[..., None]) -> Callable[..., None]:
+    """Return a command under another name."""
+    details = str(command.__doc__).partition("\n\n")[2]
+    doc = f"Another name for {command.__name__}.\n\n{details}"
+    return _dressed(lambda *args, **kwargs: command(*args, **kwargs), inspect.signature(command), doc, name)
 
 
 _ARGS = str(Settings.__doc__).partition("\n\n")[2]

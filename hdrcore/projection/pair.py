@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from hdrcore.binning import binned
 from hdrcore.frames import Computed, Frame, Stream, cropped
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.detectors import apply, homographies, stood_up
 from hdrcore.geometry.grid import corners, part_of
 from hdrcore.jit.warp import warp_cubic
-from hdrcore.preprocess.binning import binned
 from hdrcore.projection.footprints import Footprints
 from hdrcore.projection.siddon import Projector
 from hdrcore.threads import Workers
@@ -46,7 +46,7 @@ Pair = Footprints | Traced
 
 
 @dataclass(frozen=True)
-class Matching:
+class Rebinning:
     """A `pair`, and how the views of the `measured` geometry become its own: binned, stood upright, and cropped."""
 
     pair: Pair

@@ -1,1 +1,1 @@
-"""From line integrals and rays to a volume."""
+"""Analytic reconstruction: FDK and filtered back-projection (FBP) on a circle, and Katsevich's method on a helix."""

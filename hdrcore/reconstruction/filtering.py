@@ -1,7 +1,7 @@
 """FDK's first half: weight each view, and filter its rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import fft
@@ -103,6 +103,15 @@ class ViewFilter:
         padded = np.empty((self._shape[0], self._length), np.float32)
         weigh_rows(image, self._left, self._weights, self._redundancy(view), padded)
         return self._convolved(padded)
+
+    def together(self, views: range, images: np.ndarray) -> Iterable[np.ndarray]:
+        """Return the filtered images of a run of views. Small ones are filtered much sooner together."""
+        if self._binning > 1 or self._homographies is not None:
+            return map(self, views, images)
+        ends = self._left, self._length - self._left - images.shape[2]
+        shares = self._redundancy(np.array(views)[:, None])[:, None]
+        padded = np.pad(images[:, self.rows], [(0, 0), (0, 0), ends], "edge") * self._weights * shares
+        return self._convolved(np.ascontiguousarray(padded, np.float32))
 
     def _convolved(self, padded: np.ndarray) -> np.ndarray:
         """Return weighted float32 rows, filtered."""

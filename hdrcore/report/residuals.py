@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hdrcore.checks.reprojection import CoarseViews, Residual
+from hdrcore.coarse.residual import Residual
+from hdrcore.coarse.sample import CoarseViews
 from hdrcore.report.canvas import figure
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hdrcore.balls.bundle import Bundle
+from hdrcore.alignment.balls.bundle import Bundle
 from hdrcore.report.canvas import figure
 
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from hdrcore.errors import OutputError
+from hdrcore.iterative.workspace import Demand, Pieces, State, Step, Workspace, runs_of
 from hdrcore.memory import give_back, require, spelt
 from hdrcore.projection.footprints import BATCH_BYTES
-from hdrcore.reconstruction.workspace import Demand, Pieces, State, Step, Workspace, runs_of
 from hdrcore.streaming.checkpoint import Checkpoint
 from hdrcore.streaming.cluster import Cluster
 from hdrcore.threads import Workers

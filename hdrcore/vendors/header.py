@@ -23,7 +23,7 @@ class Reference(NamedTuple):
     files: Files
 
 
-class Doubt(NamedTuple):
+class Ambiguity(NamedTuple):
     """Another reading of a header, on which public readers differ: a key of `[geometry]`, and its other value."""
 
     subject: str
@@ -75,7 +75,7 @@ class Header:
     keys_as_stored: bool = False
     notes: list[str] = field(default_factory=list)
     assumed: dict[str, str] = field(default_factory=dict)
-    doubts: list[Doubt] = field(default_factory=list)
+    ambiguities: list[Ambiguity] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.detector:
@@ -109,7 +109,9 @@ class Header:
             axis_tilt=-self.axis_tilt,
             shifts=None if self.shifts is None else self.shifts * (-1, 1),
             departures=None if self.departures is None else self.departures * signs,
-            doubts=[one._replace(value=opposite(one.value)) if one.key == "angles" else one for one in self.doubts],
+            ambiguities=[
+                one._replace(value=opposite(one.value)) if one.key == "angles" else one for one in self.ambiguities
+            ],
         )
 
 

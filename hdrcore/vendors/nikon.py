@@ -9,7 +9,7 @@ import numpy as np
 
 from hdrcore.io.angles import read_angles
 from hdrcore.io.keys import ANY, Keys, read_ini
-from hdrcore.vendors.header import Doubt, Header, beside, last_part, measured_turn, numbered
+from hdrcore.vendors.header import Ambiguity, Header, beside, last_part, measured_turn, numbered
 
 _MAIN = "XTekCT"
 _NEUTRAL = {"Scattering": 0, "CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0}
@@ -47,7 +47,7 @@ def read(path: Path) -> Header:
         "source_to_detector": far,
         "pixel": across if down == across else [down, across],
     }
-    prefix, (angles, doubts) = name + ini.text(_MAIN, "InputSeparator", ""), _angles(ini, name, views)
+    prefix, (angles, ambiguities) = name + ini.text(_MAIN, "InputSeparator", ""), _angles(ini, name, views)
     inner = beside(path.parent, last_part(ini.text(_MAIN, "InputFolderName", "")))
     return Header(
         path,
@@ -64,11 +64,11 @@ def read(path: Path) -> Header:
         sense_known=True,
         keys_as_stored=True,
         notes=notes,
-        doubts=doubts,
+        ambiguities=ambiguities,
     )
 
 
-def _angles(ini: Keys, name: str, views: int) -> tuple[Any, list[Doubt]]:
+def _angles(ini: Keys, name: str, views: int) -> tuple[Any, list[Ambiguity]]:
     """Return the measured angles, unless the header says not to use them; and the others, for the views to judge."""
     start, step = 180 - ini.number(_MAIN, "InitialAngle", 0), -ini.number(_MAIN, "AngularStep")
     even = {"start": start, "step": step, "count": views}
@@ -80,8 +80,8 @@ def _angles(ini: Keys, name: str, views: int) -> tuple[Any, list[Doubt]]:
         return even, []
     measured, names = (start + measured_turn(side, listed, views, step)).tolist(), (side.name, "AngularStep")
     if used:
-        return measured, [Doubt("the angles", *names, "angles", (start + step * np.arange(views)).tolist())]
-    return even, [Doubt("the angles", *names[::-1], "angles", measured)]
+        return measured, [Ambiguity("the angles", *names, "angles", (start + step * np.arange(views)).tolist())]
+    return even, [Ambiguity("the angles", *names[::-1], "angles", measured)]
 
 
 def _axis(ini: Keys, magnification: float, height: float) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hdrcore.errors import InputError
 from hdrcore.io.keys import read_ini
-from hdrcore.vendors.header import Doubt, Header, beside, last_part, numbered
+from hdrcore.vendors.header import Ambiguity, Header, beside, last_part, numbered
 
 _MAIN = "Acquisition"
 
@@ -60,5 +60,5 @@ def read(path: Path) -> Header:
         images,
         f"{prefix}<number>.tif",
         notes=notes,
-        doubts=[Doubt("Optical Axis", *sides, "row_offset", -level)] if abs(level) >= 1 else [],
+        ambiguities=[Ambiguity("Optical Axis", *sides, "row_offset", -level)] if abs(level) >= 1 else [],
     )

@@ -22,7 +22,7 @@ def scan(tmp_path_factory):
     return folder / "scan.toml"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_of_inserts_shows_each_correction_and_the_maps(tmp_path):
     assert run("demo", "inserts", "--out", tmp_path, "--size", 96, "--views", 120) == 0
     before, between, after = json.loads((tmp_path / "report.json").read_text())["scores"].values()
@@ -32,7 +32,7 @@ def test_the_demo_of_inserts_shows_each_correction_and_the_maps(tmp_path):
     assert {"comparison.png", "scatter.png", "maps.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_shows_the_default_fusion_to_be_best(tmp_path):
     assert run("demo", "--out", tmp_path) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]

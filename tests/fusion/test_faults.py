@@ -24,7 +24,7 @@ def lengths(turn=0.0, views=180):
     return [through_pixels(part, cone(np.arange(views) * 360 / views + turn, (1, 96))) for part in (BODY, PINS)]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @settings(max_examples=12, phases=[Phase.generate])
 @given(
     mu=st.floats(0.04, 0.11),

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import PHANTOM, TURN, cone, rms
 
 from hdrcore import DataError, InputError, cone_beam, fuse
+from hdrcore.detector.exposure import OpenExposure
 from hdrcore.fusion.curve import stiffest_curve
 from hdrcore.fusion.stack import fit_stack
-from hdrcore.preprocess.exposure import Exposure
 from hdrcore.simulate import Box, Detector, Phantom, Scanner, Tube, casting
 from hdrcore.threads import Workers
 
@@ -64,10 +64,12 @@ def test_the_order_of_exposures_does_not_matter(order):
 
 def test_the_papers_fits_recover_known_coefficients():
     p = 3 * PHANTOM.project(cone(TURN[::20]))
-    low = Exposure("low", 3000 * np.exp(-p), flat=3000.0)
+    low = OpenExposure("low", 3000 * np.exp(-p), flat=3000.0)
 
     def link(high, method):
-        return fit_stack([low, Exposure("high", np.minimum(high, 4095), saturation=4000)], method, Workers()).links[0]
+        return fit_stack([low, OpenExposure("high", np.minimum(high, 4095), saturation=4000)], method, Workers()).links[
+            0
+        ]
 
     gray = link(2.5 * low.images + 40, "gray").figures
     assert (gray["slope"], gray["intercept"]) == pytest.approx((2.5, 40), rel=1e-3)

@@ -32,7 +32,7 @@ def cupping(result):
     return abs(result.volume[(radius > 27) & (radius < 29) & (y < 10)].mean() / result.volume[radius < 8].mean() - 1)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("filters", [(("Al", 2), ("Cu", 0.1)), (("Al", 1),)])
 def test_cupping_falls_with_cad_and_with_the_material_alone(tmp_path, filters):
     found = [
@@ -50,8 +50,8 @@ def test_cupping_falls_with_cad_and_with_the_material_alone(tmp_path, filters):
     "part",
     [
         "cad = 'rod.stl'",
-        pytest.param("material = 'Al'", marks=pytest.mark.slow),
-        pytest.param("calibration = 'cal/calibration.json'", marks=pytest.mark.slow),
+        pytest.param("material = 'Al'", marks=pytest.mark.study),
+        pytest.param("calibration = 'cal/calibration.json'", marks=pytest.mark.study),
     ],
 )
 def test_a_wall_is_measured_to_a_fifth_of_a_voxel_though_the_model_lacks_its_bore(tmp_path, part):
@@ -128,7 +128,7 @@ def test_a_calibration_that_does_not_suit_is_refused(tmp_path):
         hdrcore.reconstruct(stack(tmp_path, ROD, ""), calibration=path)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.real_data
 def test_a_calibration_from_the_solid_disc_flattens_the_others(data, tmp_path):
     assert run("calibrate", data / "discs" / "solid_disc", "--out", tmp_path) == 0

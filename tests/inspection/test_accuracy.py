@@ -45,7 +45,7 @@ def test_pores_in_a_noisy_cupped_part(photons, error):
     assert 2 < porosity["smallest_pore"] / VOXEL < 3.5
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_sound_part_has_no_pores():
     assert sum(bool(measured(parts.reconstructed("sound", 2000, seed)).pores) for seed in range(20)) <= 1
 

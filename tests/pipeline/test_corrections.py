@@ -4,8 +4,8 @@ from scipy import ndimage
 from support import PHANTOM, TURN, cone, counts, rms, through_pixels, write_scan
 
 import hdrcore
+from hdrcore.detector.rings import find_rings
 from hdrcore.frames import ArrayStream
-from hdrcore.preprocess.stripe import find_rings
 from hdrcore.simulate import Cylinder, Phantom
 from hdrcore.threads import Workers
 
@@ -65,7 +65,7 @@ def test_flux_drift_is_followed_in_air_and_through_a_stack(tmp_path):
     assert on < 0.3 * off
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("slipped", [False, True])
 def test_a_part_that_shifts_between_voltages(tmp_path, slipped):
     def stack(second):

@@ -54,13 +54,13 @@ def cupping(result):
 
 @pytest.mark.study
 @pytest.mark.parametrize("layout", ["plain", "multiscan", "mounts"])
-@pytest.mark.parametrize("voltages", [(100,), pytest.param((60, 80, 100), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("voltages", [(100,), pytest.param((60, 80, 100), marks=pytest.mark.study)])
 @pytest.mark.parametrize(
     "part",
     [
         "cad = 'rod.stl'",
         "material = 'Al'",
-        pytest.param("calibration = 'cal/calibration.json'", marks=pytest.mark.slow),
+        pytest.param("calibration = 'cal/calibration.json'", marks=pytest.mark.study),
     ],
 )
 def test_hardening_is_corrected(tmp_path, layout, voltages, part):

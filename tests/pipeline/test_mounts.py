@@ -43,7 +43,7 @@ def test_the_papers_study(tmp_path):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("tilt", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.parametrize("tilt", [pytest.param(0, marks=pytest.mark.study), 1])
 def test_each_part_stands_in_its_own_frame_and_its_axis_is_refined(tmp_path, tilt):
     images = bench((-55, 2, 54), tilt, np.arange(360))
     scan = write_scan(tmp_path, [{"images": images}], mounts((-80.5, 2, 83), 24), angles={"step": 1})
@@ -103,7 +103,7 @@ def test_the_design_model_in_both_directions(tmp_path, capsys):
     assert (tmp_path / "plan.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_steel_disturbs_its_neighbours_only_when_bundled(tmp_path):
     assert run("demo", "mounted", "--out", tmp_path, "--size", 480, "--views", 360) == 0
     scores = json.loads((tmp_path / "report.json").read_text())["scores"]

@@ -44,7 +44,7 @@ def error(result):
     return interior_error(result.volume, result.grid, PART)
 
 
-@pytest.mark.parametrize("increments", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("increments", [False, pytest.param(True, marks=pytest.mark.study)])
 def test_a_part_three_beams_wide_is_right_and_its_fluxes_are_recovered(tmp_path, increments):
     result = hdrcore.reconstruct(scan(tmp_path, increments=increments, offset=1.6), **GRID)
     found = [strip["open_beam"] for strip in result.report["fits"]["strips"]][::-1]
@@ -54,7 +54,7 @@ def test_a_part_three_beams_wide_is_right_and_its_fluxes_are_recovered(tmp_path,
     assert result.report["geometry"]["axis_offset"] == pytest.approx(1.6, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("far", [441, 459])
 def test_a_wrong_distance_is_refined(tmp_path, far):
     true = error(hdrcore.reconstruct(scan(tmp_path, refine=False), **GRID))
@@ -65,7 +65,7 @@ def test_a_wrong_distance_is_refined(tmp_path, far):
     assert (tmp_path / "out" / "seams.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_wrong_shift_is_refined(tmp_path):
     result = hdrcore.reconstruct(scan(tmp_path, stated=(-48, -24, 0, 24.7, 48)), **GRID)
     assert np.diff([strip["table_shift"] for strip in result.report["fits"]["strips"]]) == pytest.approx(
@@ -79,7 +79,7 @@ def test_one_side_is_enough(tmp_path):
     assert error(hdrcore.reconstruct(scan(tmp_path, SHIFTS[2:], FLUXES[2:]), **GRID)) < 0.012
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_each_position_may_have_several_exposures_and_any_method(tmp_path):
     exposures = [
         {
@@ -95,7 +95,7 @@ def test_each_position_may_have_several_exposures_and_any_method(tmp_path):
     assert interior_error(volume[3:4], hdrcore.Grid((1, 112, 112), 1), PART) < 0.04
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_written_composite_reconstructs_as_the_strips_do(tmp_path):
     path = scan(tmp_path, offset=1.6)
     assert run("stitch", path, "--out", tmp_path / "whole", "--bin", 2) == 0
@@ -154,7 +154,7 @@ def test_the_plan_covers_the_part_and_one_side_takes_about_half(tmp_path):
     assert (tmp_path / "scan.toml").read_text().count("table_shift") == 4
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_shows_less_noise_than_one_detector(tmp_path):
     assert run("demo", "multiscan", "--out", tmp_path, "--size", 200, "--views", 400) == 0
     noise = json.loads((tmp_path / "report.json").read_text())["scores"]["noise at a thick part's core, %"]

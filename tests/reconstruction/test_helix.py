@@ -11,10 +11,10 @@ from support import PHANTOM, counts, interior_error, rms, through_pixels, write_
 
 import hdrcore
 from hdrcore import Grid, fdk
+from hdrcore.alignment.helix import fit_helix_axis
 from hdrcore.frames import ArrayStream, Computed
 from hdrcore.geometry.detectors import slanted
 from hdrcore.jit.simd import LANES, available_paths
-from hdrcore.preprocess.helix_axis import fit_helix_axis
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.simulate import Cylinder, Ellipsoid, Phantom
 from hdrcore.threads import Workers

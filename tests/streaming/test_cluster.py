@@ -88,7 +88,7 @@ def test_what_a_cluster_cannot_do_is_named(client, scan, tmp_path):
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    "method", ["bayes", pytest.param("sart", marks=pytest.mark.slow), pytest.param("cgls", marks=pytest.mark.slow)]
+    "method", ["bayes", pytest.param("sart", marks=pytest.mark.study), pytest.param("cgls", marks=pytest.mark.study)]
 )
 def test_an_iterative_method_outlives_a_worker(client, scan, tmp_path, method):
     client.wait_for_workers(2)
@@ -117,7 +117,7 @@ def test_workers_write_the_result(client, scan, tmp_path, monkeypatch, kind):
     np.testing.assert_allclose(result.volume, hdrcore.reconstruct(scan).volume, atol=3e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_adaptive_cluster_is_waited_for_and_a_lost_one_is_named(scan, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "memory_limit": "1GB"}
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False, timeout=2) as client:

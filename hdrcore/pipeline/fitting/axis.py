@@ -4,21 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.alignment.detector import Alignment, Estimate, fit_alignment, slant_reach
-from hdrcore.checks.alternatives import gain
-from hdrcore.checks.reprojection import Reprojection
+from hdrcore.alignment.centre_of_rotation import AxisFit, fit_axis
+from hdrcore.alignment.detector_pose import Alignment, Estimate, fit_alignment, slant_reach
+from hdrcore.alignment.helix import fit_helix_axis
+from hdrcore.coarse.rule import Margin, earns_its_place
+from hdrcore.coarse.sample import Sample
+from hdrcore.coarse.volume import allows_rough_volume
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.pipeline.fitting.description import Description, Turntable
 from hdrcore.pipeline.fitting.streams import build_rays
-from hdrcore.pipeline.opening.scan import Scan
-from hdrcore.preprocess.axis import AxisFit, fit_axis
-from hdrcore.preprocess.helix_axis import fit_helix_axis
-from hdrcore.preprocess.sample import Sample
+from hdrcore.pipeline.opening.scan import OpenScan
 
 _SIGNIFICANT = 3  # standard errors
-_EARNED = 0.05  # The share of the misfit that a change must remove.
-_EARNED_BY_SLANT = 0.15  # Hardening and scatter feign a little of one.
 _LEAST_REACH = 0.15  # pixels a degree; in a narrower beam, a slant neither shows nor matters
 _PLAIN = 0.06  # A misfit that most sound scans stay under.
 _UNKNOWN = {"axis_offset": 1.0, "axis_tilt": 0.3, "detector_slant": 1.0}  # An error beyond this fixes nothing.
@@ -29,7 +27,7 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
     if found.stitching or found.tables[0].segment:
         return found
     scan, angles, axis = fitting.scan, found.positions[0].angles, AxisFit(None, None, False)
-    stated, nominal = scan.file.geometry, Table(scan.geometry(angles).binned(found.bin))
+    stated, nominal = scan.file.geometry, Turntable(scan.geometry(angles).binned(found.bin))
     # Opposite rays are found as on a plain circle or helix, and would mislead where each view has vectors of its own.
     if scan.departures is None and (not stated.helix_pitch or "auto" in (stated.axis_offset, stated.axis_tilt)):
         tilt, fit = (
@@ -40,26 +38,26 @@ def align_axis(found: Description, fitting: Fitting) -> Description:
     if axis.offset is not None:  # Binning drops the last few columns.
         axis = axis.unbinned(found.bin, -(scan.detector[1] % found.bin) / 2)
     found = with_axis(found, scan, axis)
-    table = Table(scan.geometry(angles, **found.keys).binned(found.bin))
-    if Reprojection.suits(table.geometry) and {*found.keys} - ({"axis_tilt"} if scan.detector[0] < 16 else set()):
+    table = Turntable(scan.geometry(angles, **found.keys).binned(found.bin))
+    if allows_rough_volume(table.geometry) and {*found.keys} - ({"axis_tilt"} if scan.detector[0] < 16 else set()):
         found = _refined(found, table, fitting)
         table = fitting.with_geometry(found, table, scan.geometry(angles, **found.keys).binned(found.bin))
     return replace(found, tables=(table,))
 
 
-def with_axis(found: Description, scan: Scan, axis: AxisFit) -> Description:
+def with_axis(found: Description, scan: OpenScan, axis: AxisFit) -> Description:
     """Return the description with values for the keys that the scan file leaves on "auto"."""
     keys, errors = dict(found.keys), dict(found.errors)
     for key, value, error, otherwise in (
-        ("axis_offset", axis.offset, axis.offset_error, scan.header.axis_offset if scan.header else 0.0),
-        ("axis_tilt", axis.tilt, axis.tilt_error, scan.header.axis_tilt if scan.header else 0.0),
+        ("axis_offset", axis.offset, axis.offset_error, scan.nominal_axis["axis_offset"]),
+        ("axis_tilt", axis.tilt, axis.tilt_error, scan.nominal_axis["axis_tilt"]),
     ):
         if getattr(scan.file.geometry, key) == "auto":
             keys[key], errors[key] = (otherwise, None) if value is None else (value, error)
     return replace(found, keys=keys, errors=errors, opposed=axis.reversed)
 
 
-def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
+def _refined(found: Description, table: Turntable, fitting: Fitting) -> Description:
     """Fit the open keys to the residual, and keep what is significant and makes the views agree better."""
     evidence = fitting.evidence(found, table)
     stated, coarse = fitting.scan.file.geometry, evidence.coarse
@@ -71,21 +69,21 @@ def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
     # On a full turn, opposite rays give the axis at full resolution. Only a plainly better fit overrules them.
     settled = Coverage.of(table.geometry.angles).full and None not in (errors.get(key, 0) for key in keys)
 
-    def fitted(sample: Sample, names: list[str]) -> tuple[Alignment, float]:
+    def fitted(sample: Sample, names: list[str]) -> Alignment:
         start = evidence.model if sample is coarse.sample else None
-        fit = fit_alignment(sample, coarse.factor * found.bin, names, fitting.workers, start)
-        return fit, gain(fit.before, fit.after)
+        return fit_alignment(sample, coarse.factor * found.bin, names, fitting.workers, start)
 
     # Stated keys are free too, though they stay: else the open ones would make up for a wrong one.
-    plain, changes, gained = ["axis_offset", "axis_tilt"], dict[str, Estimate](), 0.0
+    plain, changes, misfits = ["axis_offset", "axis_tilt"], dict[str, Estimate](), (1.0, 1.0)
     sample = coarse.sample
     if not settled or evidence.model.residual.misfit > _PLAIN:
-        fit, gained = fitted(sample, plain)
+        fit = fitted(sample, plain)
+        misfits = fit.before, fit.after
         changes, sample = fit.changes, sample._replace(geometry=fit.geometry)
     if "detector_slant" in errors and slant_reach(sample.geometry) * coarse.factor * found.bin > _LEAST_REACH:
-        fit, more = fitted(sample, [*plain, "detector_slant"])
+        fit = fitted(sample, [*plain, "detector_slant"])
         slant = fit.changes["detector_slant"]
-        if abs(slant.value) > _SIGNIFICANT * slant.error and more > _EARNED_BY_SLANT:
+        if abs(slant.value) > _SIGNIFICANT * slant.error and earns_its_place(fit.before, fit.after, Margin.FEIGNED):
             so_far = {key: change.value for key, change in changes.items()}
             changes = {key: Estimate(so_far.get(key, 0) + value, error) for key, (value, error) in fit.changes.items()}
         elif np.hypot(*slant) < _UNKNOWN["detector_slant"]:
@@ -96,8 +94,14 @@ def _refined(found: Description, table: Table, fitting: Fitting) -> Description:
             _UNKNOWN[key] * (max(1, coarse.factor * found.bin / 4) if key == "axis_offset" else 1),
             errors[key],
         )
-        shows = abs(change) > _SIGNIFICANT * error and gained > (_EARNED_BY_SLANT if settled else _EARNED)
-        if shows or (known is None and error < limit and gained > _EARNED) or "detector_slant" in changes:
+        shows = abs(change) > _SIGNIFICANT * error and earns_its_place(
+            *misfits, Margin.FEIGNED if settled else Margin.ONE_NUMBER
+        )
+        if (
+            shows
+            or (known is None and error < limit and earns_its_place(*misfits, Margin.ONE_NUMBER))
+            or "detector_slant" in changes
+        ):
             keys[key], errors[key] = round(keys.get(key, 0.0) + change, 3), error
         elif known is None and np.hypot(change, error) < limit:
             errors[key] = float(np.hypot(change, error))  # The stated value stands, and is about right.

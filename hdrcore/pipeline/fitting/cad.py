@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from hdrcore.coarse.sample import take_sample
 from hdrcore.errors import DataError, check_type
 from hdrcore.frames import ArrayStream, Rays
 from hdrcore.geometry import Geometry
+from hdrcore.inspection.registration import fit_pose, most_excess
 from hdrcore.meshes.mesh import Mesh, Pose
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Placement, Table
-from hdrcore.preprocess.sample import take_sample
+from hdrcore.pipeline.fitting.description import Description, Placement, Turntable
 from hdrcore.projection.mesh import path_lengths
-from hdrcore.surface.register import fit_pose, most_excess
 from hdrcore.threads import Workers
 
 
@@ -35,7 +35,7 @@ def register(
     return fit_pose(mesh, sample, path_lengths, workers)[0]
 
 
-def register_cad(table: Table, description: Description, fitting: Fitting) -> Table:
+def register_cad(table: Turntable, description: Description, fitting: Fitting) -> Turntable:
     """Return the table with the part's CAD model placed on it, if there is one."""
     if (cad := description.part.cad) is None:
         return table
@@ -43,12 +43,13 @@ def register_cad(table: Table, description: Description, fitting: Fitting) -> Ta
     try:
         pose, swollen, excess = fit_pose(cad.mesh, sample, path_lengths, fitting.workers)
     except DataError as error:
-        raise DataError(f"{cad.path}: {error}") from None
+        raise DataError(f"{cad.path or 'cad'}: {error}") from None
     if abs(excess) > 0.99 * most_excess(cad.mesh, sample):
-        table = table.doubting(
+        name = cad.path.name if cad.path else "the CAD model"
+        table = table.failing(
             "cad",
             excess,
-            f"{cad.path.name} fits the images badly, so the hardening correction and the volume may be far off; "
+            f"{name} fits the images badly, so the hardening correction and the volume may be far off; "
             "is it this part, at this size, and roughly in place? --hardening none leaves the correction out",
         )
     return replace(table, placement=Placement(pose, excess, pose(cad.mesh), swollen))

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from hdrcore.checks.verdict import Check
 from hdrcore.frames import Frame
 from hdrcore.fusion.stack import Stack
 from hdrcore.geometry import Geometry
 from hdrcore.hardening.calibration import Calibration
-from hdrcore.hardening.decomposition import Decomposition
-from hdrcore.hardening.linearization import PartModel
 from hdrcore.hardening.response import Points
 from hdrcore.layouts.mounts import Mount
 from hdrcore.layouts.seams import Flux, Seam
+from hdrcore.materials.dual_energy import Decomposition
+from hdrcore.materials.linearization import PartModel
 from hdrcore.meshes.mesh import Mesh, Pose
 from hdrcore.pipeline.opening.part import Part
+from hdrcore.verdict import Check
 
 
 class Correction(Protocol):
@@ -106,7 +106,7 @@ class Noted:
     notes: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
 
-    def doubting(self, name: str, figure: float | None, advice: str, verdict: str = "doubtful") -> Self:
+    def failing(self, name: str, figure: float | None, advice: str, verdict: str = "doubtful") -> Self:
         """Return the same with a check that it has failed."""
         return replace(self, checks=(*self.checks, Check(name, figure, verdict, advice)))
 
@@ -116,7 +116,7 @@ class Noted:
 
 
 @dataclass(frozen=True, eq=False)
-class Table(Noted):
+class Turntable(Noted):
     """One turntable with its part. `geometry` is that of its rays, after stitching or splitting and binning.
 
     It holds any `shifts` already, which are `[view, (across, down)]` in unbinned pixels.
@@ -147,7 +147,7 @@ class Description(Noted):
     """
 
     positions: tuple[Position, ...]
-    tables: tuple[Table, ...]
+    tables: tuple[Turntable, ...]
     part: Part
     bin: int = 1
     stitching: Stitching | None = None

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from hdrcore.detector.air import find_air_offset
+from hdrcore.detector.bad_pixels import LEAST_VIEWS, Masked, find_bad_pixels, tally_views
+from hdrcore.detector.borders import find_unlit
+from hdrcore.detector.exposure import Images, OpenExposure, sample_images
+from hdrcore.detector.flat_field import Levels, LineIntegrals, normalized
+from hdrcore.detector.references import Blended, change_of
+from hdrcore.detector.zingers import WithoutTransients, find_transients
 from hdrcore.fusion.stack import Stack
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.jit.correct import bridge
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Position
-from hdrcore.preprocess.air import find_air_offset
-from hdrcore.preprocess.bad_pixels import LEAST_VIEWS, Masked, find_bad_pixels, tally_views
-from hdrcore.preprocess.borders import find_unlit
-from hdrcore.preprocess.exposure import Exposure, Images, sample_images
-from hdrcore.preprocess.normalize import Given, Levels, normalized
-from hdrcore.preprocess.references import Blended, change_of
-from hdrcore.preprocess.zingers import WithoutTransients, find_transients
 
 _WIDEST_BORDER = 0.25  # of the detector, at each side
 _WIDEST_IN_A_STRIP = 0.1  # In a multiscan, the part itself covers one side of a strip, for at least the overlap.
@@ -80,7 +80,7 @@ def correct_air(found: Description, fitting: Fitting) -> Description:
     outer = dict.fromkeys([found.positions[0], found.positions[-1]])
     seen = [(one.exposure, _air_offset(one, fitting)) for position in outer for one in position.stack.members]
 
-    def corrected(exposure: Exposure) -> Exposure:
+    def corrected(exposure: OpenExposure) -> OpenExposure:
         offsets = [
             offset
             for other, offset in seen
@@ -105,16 +105,16 @@ def correct_air(found: Description, fitting: Fitting) -> Description:
 def warnings_of(stack: Stack) -> Iterator[str]:
     """Name the mends that are large enough for the user to know of."""
     for exposure in (member.exposure for member in stack.members):
-        mends, (_, rows, columns) = exposure.mends, exposure.shape
-        if mends.unlit_pixels >= max(rows, 2):
+        defects, (_, rows, columns) = exposure.defects, exposure.shape
+        if defects.unlit_pixels >= max(rows, 2):
             yield (
-                f"{100 * mends.unlit_pixels / (rows * columns):.2g}% of the detector is unlit at its borders, as by a "
-                "collimator, and was left out; `--skip bad-pixels` keeps it"
+                f"{100 * defects.unlit_pixels / (rows * columns):.2g}% of the detector is unlit at its borders, as by "
+                "a collimator, and was left out; `--skip bad-pixels` keeps it"
             )
-        if abs(mends.air_offset) > _NOTABLE_AIR:
+        if abs(defects.air_offset) > _NOTABLE_AIR:
             yield (
-                f"{exposure.name}: air reads {mends.air_offset:.2f} and is brought to 0; the flat seems to be "
-                f"{np.exp(mends.air_offset):.2f} times as bright as the beam, as from another exposure time or "
+                f"{exposure.name}: air reads {defects.air_offset:.2f} and is brought to 0; the flat seems to be "
+                f"{np.exp(defects.air_offset):.2f} times as bright as the beam, as from another exposure time or "
                 "current; `--skip air` keeps it"
             )
 
@@ -127,12 +127,12 @@ def blind_share(stack: Stack) -> float:
     blind = np.isnan(dimmest.sample.raw) | np.equal(dimmest.sample.of(dimmest.gain), 0)
     saturated = np.count_nonzero((dimmest.sample.raw >= dimmest.saturation) & ~blind)
     if not saturated:
-        mends = dimmest.exposure.mends
-        return float(blind.any() or any((mends.bad_pixels, mends.unlit_pixels, mends.zingers, mends.dropouts)))
+        defects = dimmest.exposure.defects
+        return float(blind.any() or any((defects.bad_pixels, defects.unlit_pixels, defects.zingers, defects.dropouts)))
     return float(blind.sum() / (blind.sum() + saturated))
 
 
-def _is_raw(member: Levels | Given) -> bool:
+def _is_raw(member: Levels | LineIntegrals) -> bool:
     """Whether an exposure has enough views to go by. Projections that hdrcore wrote have had their turn."""
     return member.exposure.shape[0] >= LEAST_VIEWS and member.exposure.weights is None
 
@@ -145,7 +145,7 @@ def _play(angles: np.ndarray, fitting: Fitting) -> float:
     return 2 + 0.02 * rows + (0.01 if degrees > 350 else 0.1) * columns  # The axis may lean by two degrees.
 
 
-def _air_offset(member: Levels | Given, fitting: Fitting) -> float:
+def _air_offset(member: Levels | LineIntegrals, fitting: Fitting) -> float:
     stated = next(one for one in fitting.scan.exposures if one.name == member.exposure.name)
     if stated.weights is not None or (isinstance(member, Levels) and member.air_from != "flat"):
         return 0.0
@@ -160,13 +160,13 @@ def _air_offset(member: Levels | Given, fitting: Fitting) -> float:
     return min(offset, 0.0) if fitting.scan.file.geometry.axis_lean else offset
 
 
-def _same_flat(one: Exposure, other: Exposure) -> bool:
+def _same_flat(one: OpenExposure, other: OpenExposure) -> bool:
     return one.kv == other.kv and np.array_equal(np.asarray(one.flat), np.asarray(other.flat))
 
 
-def _mended(exposure: Exposure, images: Images, **figures: Any) -> Exposure:
-    return replace(exposure, images=images, mends=replace(exposure.mends, **figures))
+def _mended(exposure: OpenExposure, images: Images, **figures: Any) -> OpenExposure:
+    return replace(exposure, images=images, defects=replace(exposure.defects, **figures))
 
 
-def _refitted(position: Position, exposures: Sequence[Exposure], fitting: Fitting) -> Position:
+def _refitted(position: Position, exposures: Sequence[OpenExposure], fitting: Fitting) -> Position:
     return replace(position, stack=position.stack.refitted(exposures, fitting.workers))

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdrcore.detector.flat_field import Levels
+from hdrcore.detector.flux import find_drift
 from hdrcore.errors import InputError
 from hdrcore.fusion.links import fit_link, follow_flux
 from hdrcore.fusion.shifts import LEAST_SHIFT, find_shifts, moved_back
@@ -13,8 +15,6 @@ from hdrcore.fusion.turns import find_turn, resampled
 from hdrcore.geometry.coverage import Coverage, neighbours
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
-from hdrcore.preprocess.flux import find_drift
-from hdrcore.preprocess.normalize import Levels
 
 
 def fit_positions(fitting: Fitting) -> tuple[Position, ...]:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.checks.alternatives import gain
+from hdrcore.coarse.rule import Margin, earns_its_place, gain
+from hdrcore.coarse.sample import take_sample
 from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve
@@ -17,17 +18,15 @@ from hdrcore.hardening.spectra import absurdity, fit_spectra
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.physics.materials import AUTO
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Hardening, Table
+from hdrcore.pipeline.fitting.description import Description, Hardening, Turntable
 from hdrcore.pipeline.fitting.materials import in_use, model_part, stacks_at_air
 from hdrcore.pipeline.fitting.streams import build_rays
-from hdrcore.preprocess.sample import take_sample
 from hdrcore.projection.mesh import path_lengths
 
 _MOST_DRIFT = 0.08  # More than this is another material, and not another day.
-_TOLERATED = 0.25  # The gain that leaving a calibration out may bring. It raises the noise of thick rays a little.
 
 
-def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> Table:
+def calibrate_hardening(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Return the table with a calibration, if any can be had."""
     part, stored = found.part, found.part.calibration
     if fitting.settings.hardening == "none":
@@ -55,7 +54,7 @@ def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> T
                 return _if_earned(replace(modelled, hardening=curves), table, found, fitting)
     if cause and (stored or len(part.materials) > 1):
         advice = f"scatter and inserts are not corrected, since {cause}; only the lightest material's hardening can be"
-        table = table.doubting("hardening", None, advice) if len(part.materials) > 1 else table.noting(advice)
+        table = table.failing("hardening", None, advice) if len(part.materials) > 1 else table.noting(advice)
     if stored:
         return replace(table, hardening=in_use(stored, found))
     if table.placement:
@@ -68,15 +67,15 @@ def calibrate_hardening(table: Table, found: Description, fitting: Fitting) -> T
     return table
 
 
-def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Table:
+def correct_tube_drift(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Bend a stored calibration of one response, so that the material keeps its value."""
     stored = found.part.calibration
     if not (table.hardening and stored and len(stored.responses) == 1) or table.hardening.calibration is not stored:
         return table
-    rough = fitting.evidence(found, replace(table, hardening=None)).rough
-    factor = 1.0 if rough is None else tube_drift(rough, stored.responses[0])
+    views = fitting.evidence(found, replace(table, hardening=None)).to_segment
+    factor = 1.0 if views is None else tube_drift(views, stored.responses[0], fitting.workers)
     if abs(factor - 1) > _MOST_DRIFT:
-        table = table.doubting(
+        table = table.failing(
             "calibration",
             factor,
             f"the part attenuates {factor:.2f} times what the calibration expects; is it the same material?",
@@ -86,7 +85,7 @@ def correct_tube_drift(table: Table, found: Description, fitting: Fitting) -> Ta
     return replace(table, hardening=Hardening(stored, tube_drift=factor))
 
 
-def _if_earned(calibrated: Table, table: Table, found: Description, fitting: Fitting) -> Table:
+def _if_earned(calibrated: Turntable, table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Return the table with a fitted calibration, unless that makes the views disagree more with each other.
 
     Thick rays gain so much noise from a strong correction that they may. It has then evened the material out.
@@ -95,13 +94,13 @@ def _if_earned(calibrated: Table, table: Table, found: Description, fitting: Fit
     if (uneven := calibrated.hardening.uneven) and uneven[1] < 0.6 * uneven[0]:
         return calibrated
     before, after = (fitting.evidence(found, one).inconsistency for one in (table, calibrated))
-    if (loss := gain(after, before)) < _TOLERATED:
+    if earns_its_place(before, after, Margin.STRETCHES_NOISE):
         return calibrated
     advice = "the fitted hardening curve makes the views agree less, so it is not applied; is the part of one material?"
-    return table.doubting("hardening", loss, advice)
+    return table.failing("hardening", gain(after, before), advice)
 
 
-def _each_exposure(reference: Stack, table: Table, found: Description, fitting: Fitting) -> list[Frame]:
+def _each_exposure(reference: Stack, table: Turntable, found: Description, fitting: Fitting) -> list[Frame]:
     """Return the table's sample as each exposure alone shows it, on its own scale in the `reference` stack."""
     frames = []
     for k, curve in enumerate(reference.curves):
@@ -110,15 +109,15 @@ def _each_exposure(reference: Stack, table: Table, found: Description, fitting: 
     return frames
 
 
-def _from_cad(model: Mesh, table: Table, found: Description, fitting: Fitting) -> Hardening:
+def _from_cad(model: Mesh, table: Turntable, found: Description, fitting: Fitting) -> Hardening:
     evidence, kind, workers = fitting.evidence(found, table), fitting.settings.hardening, fitting.workers
     values, weights, geometry = evidence.sample
     nominal = thickness = path_lengths(model, geometry, workers)
     flawed = True
-    if rough := evidence.rough:
+    if views := evidence.to_segment:
         for _ in range(2):
             response, _ = fit_response(thickness, values, weights, flawed=flawed)
-            missing = missing_thickness(model, rough, response, geometry, workers)
+            missing = missing_thickness(model, views, response, geometry, workers)
             thickness, flawed = np.maximum(nominal - missing, 0), not missing.any()
             if flawed:
                 break
@@ -140,7 +139,7 @@ def _from_cad(model: Mesh, table: Table, found: Description, fitting: Fitting) -
     return in_use(calibration, found)._replace(points=shown)
 
 
-def _from_voltages(cause: str, table: Table, found: Description, fitting: Fitting) -> Table:
+def _from_voltages(cause: str, table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Calibrate from how a stack's exposures go with each other, since no rough volume could be had for a `cause`."""
     material, voltages = found.part.materials[0], found.positions[0].stack.voltages
     if material == AUTO or not (found.stacked and all(voltages) and len(set(voltages)) > 1):
@@ -150,7 +149,7 @@ def _from_voltages(cause: str, table: Table, found: Description, fitting: Fittin
     responses, tube = fit_spectra(nearest_air(stacks_at_air(found)), material)
     if absurd := absurdity(tube):
         advice = f"no tube spectrum explains the stack ({absurd}), so hardening is not corrected"
-        return table.doubting("hardening", None, f"{advice}; is the part all {material}, and is `kv` right?")
+        return table.failing("hardening", None, f"{advice}; is the part all {material}, and is `kv` right?")
     hardening = in_use(with_attenuation(responses, "material", found.part.attenuation), found)._replace(tube=tube)
     table = table.noting(
         f"hardening is estimated from the voltages alone, which can leave several percent, since {cause}"

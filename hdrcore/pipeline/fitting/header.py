@@ -4,27 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.checks.alternatives import gain
-from hdrcore.checks.reprojection import Reprojection
+from hdrcore.coarse.rule import Margin, earns_its_place, gain
+from hdrcore.coarse.volume import allows_rough_volume
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description
-from hdrcore.vendors.header import Doubt
+from hdrcore.vendors.header import Ambiguity
 
-_EARNED = 0.05  # The share of the misfit that tells one reading from the other.
 _SAME = 0.1  # pixels by which two readings must move some ray, to be worth telling apart
 
 
 def settle_header(found: Description, fitting: Fitting) -> Description:
     """Take the reading with which the views agree better, and say how each doubt was settled."""
-    for doubt in fitting.scan.header.doubts if fitting.scan.header else ():
+    for doubt in fitting.scan.header.ambiguities if fitting.scan.header else ():
         found = _settled(found, doubt, fitting)
     return found
 
 
-def _settled(found: Description, doubt: Doubt, fitting: Fitting) -> Description:
+def _settled(found: Description, doubt: Ambiguity, fitting: Fitting) -> Description:
     scan, table, angles, keys = fitting.scan, found.tables[0], found.positions[0].angles, dict(found.keys)
     outcome, figure = "undecided", None
-    plain = not (found.stitching or table.segment or found.sense) and Reprojection.suits(table.geometry)
+    plain = not (found.stitching or table.segment or found.sense) and allows_rough_volume(table.geometry)
     if doubt.key == "angles":
         if len(angles) != len(doubt.value):
             plain = False
@@ -39,9 +38,12 @@ def _settled(found: Description, doubt: Doubt, fitting: Fitting) -> Description:
     if plain:
         evidence, geometry = fitting.evidence(found, table), scan.geometry(angles, **keys).binned(found.bin)
         ours = evidence.model.residual.misfit
-        theirs = Reprojection.of(evidence.coarse.seen_by(geometry).sample, fitting.workers).residual.misfit
+        theirs = evidence.misfit_with(geometry)
         figure = gain(ours, theirs)
-        outcome = "changed" if figure > _EARNED else "confirmed" if gain(theirs, ours) > _EARNED else "undecided"
+        if earns_its_place(ours, theirs, Margin.ONE_NUMBER):
+            outcome = "changed"
+        elif earns_its_place(theirs, ours, Margin.ONE_NUMBER):
+            outcome = "confirmed"
     if outcome == "changed":
         positions = (replace(found.positions[0], angles=angles),)
         found = replace(found, positions=positions, tables=(replace(table, geometry=geometry),), keys=keys)

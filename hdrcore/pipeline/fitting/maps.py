@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.checks.verdict import judged
 from hdrcore.errors import DataError
-from hdrcore.hardening.decomposition import fit_decomposition
-from hdrcore.hardening.linearization import PartModel
+from hdrcore.materials.dual_energy import fit_decomposition
+from hdrcore.materials.linearization import PartModel
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Maps, Table
+from hdrcore.pipeline.fitting.description import Description, Maps, Turntable
 from hdrcore.pipeline.fitting.materials import measured_air, own_scales, rough_views
 from hdrcore.threads import Workers
+from hdrcore.verdict import judged
 
 _TOO_CLOSE = (0.08, 0.25)  # the share by which 1% between the exposures moves aluminium's atomic number
 _LONE = (0.1, 0.6)  # of the rays through the part
 
 
-def prepare_maps(table: Table, found: Description, fitting: Fitting) -> Table:
+def prepare_maps(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Return the table with a way to decompose its rays, if maps were asked for."""
     if not fitting.settings.maps:
         return table
@@ -42,7 +42,7 @@ def prepare_maps(table: Table, found: Description, fitting: Fitting) -> Table:
         scatter = beam.scatter * (not fitting.skips("scatter"))
         beam = replace(beam, scatter=scatter, zeros=np.log1p(scatter[:, 1:].sum(axis=1)))
         if not all(measured_air(stacks)):
-            table = table.doubting(
+            table = table.failing(
                 "maps", None, "air saturates in an exposure, so the maps' values are off; lower its current"
             )
     split, lone = fit_decomposition(
@@ -53,7 +53,7 @@ def prepare_maps(table: Table, found: Description, fitting: Fitting) -> Table:
         advice = (
             "voltages or materials were not stated, so the maps tell materials apart, but their values mean nothing"
         )
-        table = table.doubting("maps", None, advice)
+        table = table.failing("maps", None, advice)
     close = (
         f"the voltages are too close to tell materials apart: 1% between the exposures moves an atomic number by "
         f"{split.doubt():.0%}; set them further apart, and filter the higher one"

@@ -1,33 +1,27 @@
 """Hardening and scatter on one table, from a model of its own materials."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from hdrcore.coarse.sample import sample_together, views_to_segment
+from hdrcore.coarse.volume import RoughFdk, why_no_rough_volume
 from hdrcore.errors import DataError
-from hdrcore.frames import spread
 from hdrcore.fusion.curve import Curve, line
 from hdrcore.fusion.stack import Stack
-from hdrcore.geometry.coverage import Coverage, in_turn
-from hdrcore.hardening.beam_fit import Stated
 from hdrcore.hardening.calibration import Calibration, nearest_air
 from hdrcore.hardening.response import Points, Response, fit_response
-from hdrcore.hardening.self_calibration import Found, self_calibrate
-from hdrcore.hardening.tracing import Views
 from hdrcore.layouts.seams import Overlaps, calibrate_flux
-from hdrcore.memory import budget
-from hdrcore.pipeline.fitting.context import LEAST_VIEWS, Fitting
-from hdrcore.pipeline.fitting.description import Description, Hardening, Table
+from hdrcore.materials.beam_fit import Stated
+from hdrcore.materials.self_calibration import Found, self_calibrate
+from hdrcore.materials.tracing import Views
+from hdrcore.pipeline.fitting.context import Fitting
+from hdrcore.pipeline.fitting.description import Description, Hardening, Turntable
 from hdrcore.pipeline.fitting.streams import build_exposures, build_rays, build_strips
 from hdrcore.pipeline.settings import BOUNDED
-from hdrcore.preprocess.sample import sample_together
-from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.threads import Workers
 
-_PIXELS, _COLUMNS = 20_000, 512  # of a rough view, at most; and of a single row
-_ROOMY = 700_000_000  # A smaller memory budget gets half as many pixels.
 _MOST_STARVED = 0.15  # Of the rays through a part of one material. More would leave it hollow in a rough volume.
 _MOST_UNEVEN = 0.25  # A porous casting leaves a third of this.
 
@@ -74,27 +68,19 @@ def measured_air(stacks: tuple[Stack, ...]) -> tuple[bool, ...]:
     return tuple(one.air_from in ("flat", "images") for one in nearest_air(stacks).levels) if stacks else (True,)
 
 
-def rough_views(table: Table, found: Description, stacks: tuple[Stack, ...], fitting: Fitting) -> Views:
+def rough_views(table: Turntable, found: Description, stacks: tuple[Stack, ...], fitting: Fitting) -> Views:
     """Read small views for a rough volume. A scan that allows none raises DataError."""
-    geometry, workers, quiet = table.geometry, fitting.workers, Workers(fitting.workers.threads)
-    pixels = _PIXELS if budget(fitting.settings.memory) >= _ROOMY else _PIXELS // 2
-    if np.abs(geometry.source[:, 2]).max() > 1e-6:
-        raise DataError("the source does not circle in the plane z = 0")
-    coverage, (count, rows, columns) = Coverage.of(geometry.angles), geometry.shape
-    if count < LEAST_VIEWS or coverage.degrees < 179:
-        raise DataError(f"a rough volume takes {LEAST_VIEWS} views over half a turn")
-    views = in_turn(geometry.angles, coverage)[spread(count, 720 if rows == 1 else 150)]
-    factor = max(math.ceil(math.sqrt(rows * columns / pixels) - 0.1), math.ceil(columns / _COLUMNS))
-    streams = [
-        build_rays(found, replace(table, hardening=None)).stream,
-        *(build_exposures(found, table, stacks) if stacks else ()),
-    ]
-    fused, *exposures = sample_together(streams, geometry, views, factor, workers)
-    grid = fused.geometry.default_grid()
-    return Views(fused, exposures or [fused], factor, lambda rays: fdk_stream(*rays, grid, "shepp-logan", quiet))
+    if obstacle := why_no_rough_volume(table.geometry):
+        raise DataError(obstacle)
+    views, factor = views_to_segment(table.geometry)
+    streams = [build_rays(found, replace(table, hardening=None)).stream]
+    if stacks:
+        streams += build_exposures(found, table, stacks)
+    fused, *exposures = sample_together(streams, table.geometry, views, factor, fitting.workers)
+    return Views(fused, exposures or [fused], factor, RoughFdk(fused.geometry, fitting.workers))
 
 
-def model_part(table: Table, found: Description, fitting: Fitting) -> Table:
+def model_part(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
     """Return the table corrected by a model of its part, which starts from a stored beam if there is one."""
     part, settings, stacks = found.part, fitting.settings, own_scales(found, fitting.workers)
     stored = part.calibration.beam if part.calibration else None
@@ -137,14 +123,14 @@ def _response(fit: Found, k: int, kv: float | None) -> tuple[Response, Points]:
     return Response(Curve(curve.x, curve.y + beam.zeros[k]), usable, kv=kv), points
 
 
-def _with_remarks(table: Table, fit: Found, materials: tuple[str, ...], stored: bool) -> Table:
+def _with_remarks(table: Turntable, fit: Found, materials: tuple[str, ...], stored: bool) -> Turntable:
     """Return the table with all that the user should know of how its part fits the stated materials."""
     if fit.absent:
         table = table.noting(
             f"the part shows no separate level for {' or '.join(map(repr, fit.absent))}, so that is left out"
         )
     if fit.misnamed and stored:
-        table = table.doubting(
+        table = table.failing(
             "calibration", None, "the part does not attenuate as the calibration expects; is it of the same materials?"
         )
     elif fit.misnamed:
@@ -152,17 +138,17 @@ def _with_remarks(table: Table, fit: Found, materials: tuple[str, ...], stored: 
             f"the part does not attenuate like {' and '.join(materials)} at the stated voltage, so it is corrected as "
             'for "auto"; are the material, `kv`, the pixel and the distances right?'
         )
-        table = table.doubting("hardening", None, advice)
+        table = table.failing("hardening", None, advice)
     if fit.denser:
         listed = ", ".join(f'"{name}"' for name in materials)
         advice = (
             f"the part also holds something {fit.denser:.1f} times as dense, whose hardening is not corrected; "
             f'write material = [{listed}, "auto"]'
         )
-        table = table.doubting("materials", fit.denser, advice)
+        table = table.failing("materials", fit.denser, advice)
     elif fit.uneven is None:
         table = table.noting("no section is thick enough in a rough volume to confirm the hardening that was fitted")
     elif fit.uneven[1] > _MOST_UNEVEN:
         advice = f"the corrected part still varies by {fit.uneven[1]:.0%}, so values may be off; has it more materials?"
-        table = table.doubting("materials", fit.uneven[1], advice)
+        table = table.failing("materials", fit.uneven[1], advice)
     return table

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdrcore.layouts.mounts import Bench, Mount, find_mounts, overlaps, swept
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Segment, Table
+from hdrcore.pipeline.fitting.description import Description, Segment, Turntable
 from hdrcore.pipeline.fitting.streams import build_position
 
 
@@ -43,11 +43,11 @@ def split_mounts(found: Description, fitting: Fitting) -> Description:
     tables, splits = [], zip(mounts, stated, refined, bench.segments(mounts), bench.split(stream, mounts), strict=True)
     for mount, before, (_, axis), columns, rays in splits:
         segment = Segment(mount, before.axis_at, columns, bench.column(mount.axis_at))
-        tables.append(Table(rays.geometry.binned(found.bin), segment))
+        tables.append(Turntable(rays.geometry.binned(found.bin), segment))
         if axis.offset is None and table.refine:
             found = found.noting(f"mount {mount.name!r}: axis_at cannot be refined from this scan, so it is as given")
     for one, other in overlaps(bench, mounts, shadows):
-        found = found.doubting(
+        found = found.failing(
             "shadows", None, f"the shadows of mounts {one!r} and {other!r} overlap, so each disturbs the other's volume"
         )
     keys = {"axis_offset": 0.0 if table.axis_offset == "auto" else table.axis_offset, "axis_tilt": tilt}

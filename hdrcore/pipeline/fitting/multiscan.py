@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdrcore.alignment.centre_of_rotation import fit_axis
 from hdrcore.errors import InputError
 from hdrcore.layouts.seams import Overlaps, calibrate_flux, refine
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip, in_order
 from hdrcore.pipeline.fitting.axis import with_axis
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Stitching, Table
+from hdrcore.pipeline.fitting.description import Description, Stitching, Turntable
 from hdrcore.pipeline.fitting.streams import build_strips
-from hdrcore.preprocess.axis import fit_axis
 
 
 def stitch_strips(found: Description, fitting: Fitting) -> Description:
@@ -51,7 +51,7 @@ def stitch_strips(found: Description, fitting: Fitting) -> Description:
 
     for seam, left, right in zip(after, strips, strips[1:], strict=False):
         if not seam.closes:
-            found = found.doubting(
+            found = found.failing(
                 "seams",
                 seam.misfit,
                 f"{left.name} and {right.name} disagree where they overlap (RMS {seam.misfit:.2g}); "
@@ -61,4 +61,4 @@ def stitch_strips(found: Description, fitting: Fitting) -> Description:
         found = found.noting("the flats of the strips disagree with their overlaps, so only one of them sets air")
     stitching = Stitching(strips[0].scanner, tuple(s.shift for s in strips), flux, most, tuple(before), tuple(after))
     geometry = Stitched([strip.binned(found.bin) for strip in strips], flux).geometry
-    return replace(found, tables=(Table(geometry),), stitching=stitching, keys=used)
+    return replace(found, tables=(Turntable(geometry),), stitching=stitching, keys=used)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrcore.detector.rings import find_rings
 from hdrcore.frames import Frame
 from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
 from hdrcore.pipeline.fitting.streams import build_position
-from hdrcore.preprocess.stripe import find_rings
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrcore.checks.alternatives import gain
-from hdrcore.checks.reprojection import Reprojection
+from hdrcore.coarse.rule import MODEL_MISFIT, Margin, earns_its_place
+from hdrcore.coarse.volume import allows_rough_volume
 from hdrcore.errors import InputError
 from hdrcore.geometry.coverage import Coverage
+from hdrcore.noise import line_integral_noise
 from hdrcore.pipeline.fitting import axis, mounts, multiscan
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description
-from hdrcore.preprocess.levels import deviation_of
 
-_EARNED = 0.12  # The share of the misfit that the other sense must remove.
 _PLAINLY_WORSE = -0.3  # On a short arc, the axis was fitted to the stated sense, which flatters that.
 
 
@@ -30,11 +29,9 @@ def correct_sense(found: Description, fitting: Fitting) -> Description:
     except InputError:  # Turning the other way, the strips or the tables make no sense at all.
         return found
     after = _misfit(other, fitting)
-    if (
-        before
-        and after
-        and (1 - after / before if found.stitching else gain(before, after)) < _EARNED * (not found.opposed)
-    ):
+    margin = Margin.NONE if found.opposed else Margin.OTHER_SENSE
+    floor = 0.0 if found.stitching else MODEL_MISFIT  # Seams compare data with data.
+    if before and after and not earns_its_place(before, after, margin, floor):
         return replace(found, opposed=False)
     if scan.header and scan.header.sense_known and not (found.stitching or found.tables[0].segment):
         mirrored = scan.geometry(-found.positions[0].angles, **other.keys).moved(np.diag([-1, 1, 1]))
@@ -56,18 +53,18 @@ def _suspect(found: Description, fitting: Fitting) -> bool:
     ):  # Either sense fits the first, in one hand or the other.
         return False
     if found.stitching:
-        return found.opposed or any(seam.misfit > 3 * deviation_of(seam.left) for seam in found.stitching.after)
-    if found.opposed or not Reprojection.suits(geometry):
+        return found.opposed or any(seam.misfit > 3 * line_integral_noise(seam.left) for seam in found.stitching.after)
+    if found.opposed or not allows_rough_volume(geometry):
         return found.opposed
     evidence = fitting.evidence(found, found.tables[0])
-    least = _EARNED / 2 if Coverage.of(geometry.angles).full else _PLAINLY_WORSE
-    return (evidence.sense.figure or 0) > least
+    least = Margin.OTHER_SENSE / 2 if Coverage.of(geometry.angles).full else _PLAINLY_WORSE
+    return evidence.gain_of_other_sense > least
 
 
 def _misfit(found: Description, fitting: Fitting) -> float | None:
     """Return how badly the views agree. Narrow strips nearly fit a mirror image, and only their seams tell."""
     if found.stitching and found.stitching.after:
         return sum(seam.misfit for seam in found.stitching.after)
-    if Reprojection.suits(found.tables[0].geometry):
+    if allows_rough_volume(found.tables[0].geometry):
         return fitting.evidence(found, found.tables[0]).model.residual.misfit
     return None

@@ -20,7 +20,7 @@ from hdrcore.pipeline.fitting import (
     sense,
 )
 from hdrcore.pipeline.fitting.context import Fitting
-from hdrcore.pipeline.fitting.description import Description, Position, Table
+from hdrcore.pipeline.fitting.description import Description, Position, Turntable
 from hdrcore.pipeline.opening.part import Part
 
 Fit = Callable[[Description, Fitting], Description]
@@ -38,10 +38,10 @@ def each_position(fit: Callable[[Position, Fitting], Position]) -> Fit:
     return lambda found, fitting: replace(found, positions=tuple(fit(one, fitting) for one in found.positions))
 
 
-def each_table(*fits: Callable[[Table, Description, Fitting], Table]) -> Fit:
+def each_table(*fits: Callable[[Turntable, Description, Fitting], Turntable]) -> Fit:
     """Make fits to one part work under every layout. A table has all of them in turn, so they share its evidence."""
 
-    def fit_table(table: Table, found: Description, fitting: Fitting) -> Table:
+    def fit_table(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
         for fit in fits:
             table = fit(table, found, fitting)
         return table
@@ -88,7 +88,7 @@ def fit_scan(fitting: Fitting, part: Part, steps: tuple[Step, ...] = STEPS) -> D
     scan, settings = fitting.scan, fitting.settings
     for name in settings.skip:
         check_choice("correction", name, [*(step.name for step in STEPS if step.name), "scatter", "all"])
-    nominal = Table(scan.geometry(scan.angles[0]).binned(settings.bin))
+    nominal = Turntable(scan.geometry(scan.angles[0]).binned(settings.bin))
     found = Description(exposures.fit_positions(fitting), (nominal,), part, settings.bin)
     for step in steps:
         if step.name is None or not fitting.skips(step.name):

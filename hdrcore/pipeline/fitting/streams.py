@@ -6,23 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdrcore.binning import binned
 from hdrcore.frames import Computed, Rays, Stream, cached, cropped, mapped
 from hdrcore.fusion.joining import line_integrals
 from hdrcore.fusion.stack import Stack
 from hdrcore.geometry import Geometry
 from hdrcore.hardening.calibration import Calibration, linearised
-from hdrcore.hardening.linearization import Linearized
 from hdrcore.layouts.seams import Flux
 from hdrcore.layouts.stitching import Stitched
 from hdrcore.layouts.strips import Strip
-from hdrcore.pipeline.fitting.description import Description, Position, Table
-from hdrcore.preprocess.binning import binned
+from hdrcore.materials.linearization import Linearized
+from hdrcore.pipeline.fitting.description import Description, Position, Turntable
 
 Held = dict[Position, Stream]
 """Views of the whole detector that stay in memory, for the tables that share them."""
 
 
-def build_rays(description: Description, table: Table, held: Held | None = None, only: int | None = None) -> Rays:
+def build_rays(description: Description, table: Turntable, held: Held | None = None, only: int | None = None) -> Rays:
     """Return a table's line integrals and rays: corrected, fused, stitched or split, linearised, and binned.
 
     `only` picks one exposure of each stack.
@@ -40,7 +40,7 @@ def build_rays(description: Description, table: Table, held: Held | None = None,
 
 
 def build_exposures(
-    description: Description, table: Table, stacks: tuple[Stack, ...], held: Held | None = None
+    description: Description, table: Turntable, stacks: tuple[Stack, ...], held: Held | None = None
 ) -> list[Stream]:
     """Return a table's rays as each exposure of `stacks` alone shows them; without any, as all do together."""
     if not stacks:
@@ -51,7 +51,7 @@ def build_exposures(
 
 def _joined(
     description: Description,
-    table: Table,
+    table: Turntable,
     stacks: tuple[Stack, ...],
     held: Held | None,
     only: int | None,

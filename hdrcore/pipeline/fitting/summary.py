@@ -6,19 +6,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from hdrcore.checks.verdict import Check
 from hdrcore.hardening.beam import SCATTER
 from hdrcore.pipeline.fitting import detector
-from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Table
+from hdrcore.pipeline.fitting.description import Description, Hardening, Position, Turntable
 from hdrcore.pipeline.fitting.streams import build_position
-from hdrcore.pipeline.opening.scan import Scan, describe_angles
+from hdrcore.pipeline.opening.scan import OpenScan, describe_angles
 from hdrcore.pipeline.record import Record
 from hdrcore.report.curves import calibration_figure, drift_figure, scatter_figure
 from hdrcore.report.fusion import fusion_figure
 from hdrcore.report.layouts import seams_figure, segments_figure
+from hdrcore.verdict import Check
 
 
-def record_scan(found: Description, scan: Scan, record: Record) -> None:
+def record_scan(found: Description, scan: OpenScan, record: Record) -> None:
     """Enter what was fitted to the scan as a whole."""
     record.geometry |= scan.describe()["geometry"] | dict(found.keys)
     record.warn(*scan.warnings)
@@ -73,7 +73,7 @@ def record_scan(found: Description, scan: Scan, record: Record) -> None:
         record.files["mounts.png"] = partial(segments_figure, stream=stream, marks=marks)
 
 
-def record_table(found: Description, table: Table, record: Record) -> None:
+def record_table(found: Description, table: Turntable, record: Record) -> None:
     """Enter what was fitted to one table's part."""
     record.warn(*table.notes)
     record.check(*table.checks)
@@ -82,7 +82,11 @@ def record_table(found: Description, table: Table, record: Record) -> None:
         record.fits["drift"] = {"rms": rms.tolist(), "largest": most.tolist(), "shifts": table.shifts.round(3).tolist()}
         record.files["drift.png"] = partial(drift_figure, shifts=table.shifts)
     if table.placement and (cad := found.part.cad):
-        record.fits["cad"] = {"file": str(cad.path.resolve()), "unit": cad.unit, "excess": table.placement.excess}
+        record.fits["cad"] = {
+            "file": cad.path and str(cad.path.resolve()),
+            "unit": cad.unit,
+            "excess": table.placement.excess,
+        }
         record.fits["cad"] |= {key: list(value) for key, value in asdict(table.placement.pose).items()}
     if table.hardening:
         record_hardening(table.hardening, record)
@@ -115,6 +119,22 @@ def record_hardening(hardening: Hardening, record: Record) -> None:
         record.fits["scatter"]["mean"] = model.scatter.values.mean(axis=(1, 2, 3), dtype=float).tolist()
         record.files["scatter.png"] = partial(scatter_figure, field=model.scatter, voltages=[r.kv for r in responses])
     record.files["calibration.png"] = partial(calibration_figure, responses=responses, points=hardening.points)
+
+
+def meaning_of_values(found: Description, table: Turntable, solid: float | None) -> str:
+    """Return what the volume's values mean."""
+    if (model := table.hardening and table.hardening.model) and model.inserts:
+        levels = ", ".join(f"{level:.5g}" for level in model.levels)
+        unmeasured = " No ray measures the densest one, whose value is only a mark." if model.inserts.opaque else ""
+        return f"1/mm, free of beam hardening: air is 0, and the materials are {levels}.{unmeasured}"
+    if solid:
+        return (
+            f"1/mm, free of beam hardening: solid material is {solid:.5g} and air is 0, so a value "
+            "over that is the share of material in a voxel. Other materials are not to scale."
+        )
+    stack = found.positions[0].stack
+    scale = stack.levels[stack.top].exposure.name if stack.links and not found.stitching else "the scan"
+    return f"Linear attenuation in 1/mm, for the spectrum of {scale}. Beam hardening is not corrected."
 
 
 def _record_position(position: Position, label: str, record: Record) -> None:

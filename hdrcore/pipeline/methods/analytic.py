@@ -15,7 +15,7 @@ from hdrcore.geometry import Grid
 from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import Planes
 from hdrcore.memory import require, spelt
-from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.pipeline.fitting.description import Description, Turntable
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.methods.resources import Resources
 from hdrcore.pipeline.record import Record
@@ -48,7 +48,7 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     return volume, tally
 
 
-def preview_rays(found: Description, table: Table, grid: Grid) -> Rays | None:
+def preview_rays(found: Description, table: Turntable, grid: Grid) -> Rays | None:
     """Return rays that are fused where a thin grid needs them, and elsewhere only in enough rows for the tally.
 
     That is None where a later stage mixes rows, or where tables share their views.

@@ -12,22 +12,22 @@ from hdrcore.frames import Frame, Rays, Tally, mapped, tallied
 from hdrcore.geometry import Grid
 from hdrcore.geometry.grid import part_of
 from hdrcore.io.volumes import Planes
-from hdrcore.memory import give_back, require
+from hdrcore.iterative import bayes
+from hdrcore.iterative.art import Art
+from hdrcore.iterative.iteration import Iteration, Stopping, memory_needed
+from hdrcore.iterative.least_squares import Cgls, Sart
+from hdrcore.iterative.outside import window
+from hdrcore.iterative.problem import Solver
+from hdrcore.iterative.scene import Scene, cut_out
+from hdrcore.iterative.splitting import Splitting
+from hdrcore.iterative.workspace import Demand, Pieces, State, Workspace
+from hdrcore.memory import PROGRAM_BYTES, give_back, require
 from hdrcore.meshes.mesh import Mesh
-from hdrcore.pipeline.fitting.description import Table
-from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
+from hdrcore.pipeline.fitting.description import Turntable
+from hdrcore.pipeline.methods.resources import Resources
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.projection.mesh import voxelise
-from hdrcore.reconstruction import bayes
-from hdrcore.reconstruction.art import Art
-from hdrcore.reconstruction.iteration import Iteration, Stopping, memory_needed
-from hdrcore.reconstruction.least_squares import Cgls, Sart
-from hdrcore.reconstruction.outside import window
-from hdrcore.reconstruction.problem import Solver
-from hdrcore.reconstruction.scene import Scene, cut_out
-from hdrcore.reconstruction.splitting import Splitting
-from hdrcore.reconstruction.workspace import Demand, Pieces, State, Workspace
 from hdrcore.report.curves import convergence_figure
 from hdrcore.streaming.iterates import DiskWorkspace, Strips
 from hdrcore.threads import Workers
@@ -45,7 +45,13 @@ class Solved(NamedTuple):
 
 
 def by_iteration(
-    rays: Rays, grid: Grid, table: Table, level: float | None, settings: Settings, resources: Resources, record: Record
+    rays: Rays,
+    grid: Grid,
+    table: Turntable,
+    level: float | None,
+    settings: Settings,
+    resources: Resources,
+    record: Record,
 ) -> Solved:
     """Return the volume by ART, SART, CGLS or the Bayesian method, and note how it converged."""
     given: dict[str, Any] = {
@@ -127,7 +133,9 @@ def _by_art(
     scene: Scene, stopping: Stopping, given: dict[str, Any], resources: Resources
 ) -> tuple[Solved, list[Iteration]]:
     (stream, tally), geometry, history = tallied(scene.rays.stream), scene.rays.geometry, list[Iteration]()
-    require(OVERHEAD + memory_needed(geometry, scene.working, 4), "art", "use sart, which streams", resources.memory)
+    require(
+        PROGRAM_BYTES + memory_needed(geometry, scene.working, 4), "art", "use sart, which streams", resources.memory
+    )
     stream = scene.outside.taken_from(Rays(stream, geometry)) if scene.outside else stream
     stream = mapped(stream, lambda _, frame: Frame(frame.values, (frame.weights > 0).astype(np.float32)))
     start = scene.start(scene.working).transpose(2, 0, 1) if scene.plain_start else None
@@ -137,7 +145,7 @@ def _by_art(
     return Solved(np.ascontiguousarray(volume[window(scene.grid, scene.working)]), tally, rough), history
 
 
-def _prior(table: Table, level: float | None, grid: Grid, prior: str | None) -> dict[str, Any]:
+def _prior(table: Turntable, level: float | None, grid: Grid, prior: str | None) -> dict[str, Any]:
     if prior in (None, "none"):
         return {}
     if table.placement is None:

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from hdrcore.binning import binned
 from hdrcore.frames import Rays, spread
 from hdrcore.geometry import Grid
-from hdrcore.hardening.decomposition import Decomposed, Decomposition
 from hdrcore.io.volumes import NAMES, Planes, write_volume
-from hdrcore.pipeline.fitting.description import Description, Table
+from hdrcore.materials.dual_energy import Decomposed, Decomposition
+from hdrcore.noise import MAD
+from hdrcore.pipeline.fitting.description import Description, Turntable
 from hdrcore.pipeline.fitting.streams import Rebuilt, build_exposures
 from hdrcore.pipeline.methods.analytic import by_fdk
 from hdrcore.pipeline.methods.resources import Resources
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
-from hdrcore.preprocess.binning import binned
-from hdrcore.preprocess.levels import MAD
 from hdrcore.report.slices import maps_figure
 
 MAPS = ("density", "atomic_number", "density_uncertainty", "atomic_number_uncertainty")
@@ -39,7 +39,13 @@ class _Computed:
 
 
 def add_maps(
-    found: Description, table: Table, grid: Grid, settings: Settings, resources: Resources, record: Record, about: dict
+    found: Description,
+    table: Turntable,
+    grid: Grid,
+    settings: Settings,
+    resources: Resources,
+    record: Record,
+    about: dict,
 ) -> None:
     """Reconstruct both amounts by FDK, and enter the maps that follow from them, with their picture."""
     assert table.maps
@@ -70,7 +76,7 @@ def add_maps(
     record.fits["maps"]["median"] = dict(zip(MAPS, figures, strict=True))
 
 
-def _amount(found: Description, table: Table, factor: int, which: int) -> Rays:
+def _amount(found: Description, table: Turntable, factor: int, which: int) -> Rays:
     assert table.maps
     exposures = [binned(one, factor) for one in build_exposures(found, table, table.maps.stacks)]
     stream = Decomposed(exposures, table.geometry, table.maps.split, which)

@@ -9,17 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from hdrcore.arrays import Sliced
 from hdrcore.geometry import Grid
 from hdrcore.io.volumes import Planes, write_volume
 from hdrcore.io.volumes.common import Share, in_turn
-from hdrcore.memory import spelt
+from hdrcore.memory import PROGRAM_BYTES, room_in, spelt
 from hdrcore.pipeline.record import Record
 from hdrcore.streaming.checkpoint import Checkpoint
 from hdrcore.streaming.cluster import Cluster
 from hdrcore.threads import Workers
-
-OVERHEAD = 260_000_000
-"""The bytes that Python, the libraries, the kernels and the fits take, beside the arrays that are planned."""
 
 _MODEL_BYTES = 90_000_000  # of the attenuation tables with their libraries, and of a model of the part
 
@@ -36,6 +34,8 @@ class Resources:
         Where results are written, and where a checkpoint may be kept; None if nothing is written.
     digest
         Of the inputs and settings, which tells a checkpoint of this run from another's.
+    arrays
+        A caller's images. They have no file whose time would tell that they changed.
     exposures, bin
         How many images go into one view, and how many of their pixels each way into one of its.
     modelled
@@ -47,6 +47,7 @@ class Resources:
     folder: Path | None = None
     work: Path | None = None
     digest: str = ""
+    arrays: tuple[Sliced, ...] = ()
     exposures: int = 1
     bin: int = 1
     modelled: bool = False
@@ -91,20 +92,16 @@ class Resources:
     def checkpoint(self, record: Record) -> Checkpoint:
         """Claim the work folder for a run that streams."""
         assert self.work
-        if not self.cluster and self.memory < 1.33 * OVERHEAD:
+        if not self.cluster and self.memory < 1.33 * PROGRAM_BYTES:
             record.warn(
-                f"a memory budget under {spelt(1.33 * OVERHEAD)} cannot be held: "
-                f"the program itself takes {spelt(OVERHEAD)}"
+                f"a memory budget under {spelt(1.33 * PROGRAM_BYTES)} cannot be held: "
+                f"the program itself takes {spelt(PROGRAM_BYTES)}"
             )
-        if (checkpoint := Checkpoint(self.work)).claim(self.digest):
+        checkpoint = Checkpoint(self.work)
+        if checkpoint.claim("-".join([self.digest, *(f"{array.checksum():08x}" for array in self.arrays)])):
             record.warn("the inputs, settings or fits have changed since the interrupted run, so it was started anew")
         return checkpoint
 
 
 def _alone(task: Callable[[range], Any], run: range, workers: Workers) -> Any:
     return task(run)
-
-
-def room_in(memory: int) -> int:
-    """Return the bytes for arrays in a process's budget. A tiny budget cannot be held, and only keeps them small."""
-    return max(memory - OVERHEAD, memory // 4)

@@ -4,36 +4,36 @@ from functools import partial
 
 import numpy as np
 
+from hdrcore.coarse.sample import Sample
 from hdrcore.frames import Rays
 from hdrcore.fusion.curve import line
 from hdrcore.geometry import Grid
 from hdrcore.hardening.calibration import with_attenuation
 from hdrcore.hardening.response import Response
 from hdrcore.inspection.blocks import Voxels
+from hdrcore.inspection.isosurface import extract_surface
 from hdrcore.inspection.measured import Measured
 from hdrcore.io.features import Features
 from hdrcore.io.meshes import write_mesh
 from hdrcore.io.volumes import write_volume
+from hdrcore.iterative.hull import Hull
+from hdrcore.iterative.hull_voxel import BinaryFit
 from hdrcore.memory import budget
 from hdrcore.meshes.mesh import Mesh
-from hdrcore.pipeline.fitting.description import Hardening, Table
+from hdrcore.pipeline.fitting.description import Hardening, Turntable
 from hdrcore.pipeline.fitting.summary import record_hardening
 from hdrcore.pipeline.methods.iterative import note_convergence
 from hdrcore.pipeline.opening.part import Part
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.pipeline.tools.findings import record_part
-from hdrcore.preprocess.sample import Sample
 from hdrcore.projection.mesh import voxelise
-from hdrcore.reconstruction.hull import Hull
-from hdrcore.reconstruction.hull_voxel import BinaryFit
 from hdrcore.report.slices import preview
-from hdrcore.surface.extract import extract_surface
 from hdrcore.threads import Workers
 
 
 def by_shape(
-    rays: Rays, grid: Grid, table: Table, part: Part, settings: Settings, workers: Workers, record: Record
+    rays: Rays, grid: Grid, table: Turntable, part: Part, settings: Settings, workers: Workers, record: Record
 ) -> tuple[np.ndarray, Mesh, np.ndarray, float]:
     """Return the volume, the surface, the unseen voxels and the material's value, and enter what they show."""
     level = part.attenuation if settings.hardening == "none" else None

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore.checks.sequence import check_sequence
+from hdrcore.checks.volume import Circumstances, judge_volume
+from hdrcore.coarse.evidence import Evidence
 from hdrcore.errors import InputError
 from hdrcore.frames import Rays, tallied
 from hdrcore.geometry import Geometry, Grid
@@ -16,24 +17,24 @@ from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import NAMES, Planes
 from hdrcore.io.volumes.common import MOST_SIDE, MOST_VOXELS
 from hdrcore.io.volumes.dicom import MOST_DICOM_SIDE
+from hdrcore.iterative.iteration import memory_needed
 from hdrcore.jit.simd import available_paths
-from hdrcore.memory import require
-from hdrcore.pipeline.fitting.context import Evidence
-from hdrcore.pipeline.fitting.description import Description, Table
-from hdrcore.pipeline.fitting.summary import record_table
+from hdrcore.memory import PROGRAM_BYTES, require
+from hdrcore.pipeline.fitting.description import Description, Turntable
+from hdrcore.pipeline.fitting.streams import build_rays
+from hdrcore.pipeline.fitting.summary import meaning_of_values, record_table
 from hdrcore.pipeline.methods.analytic import by_fdk, preview_rays
-from hdrcore.pipeline.methods.checking import check_volume
-from hdrcore.pipeline.methods.helical import check_pitch, coarse_copy, views_read, whole_grid
+from hdrcore.pipeline.methods.helical import views_read, whole_grid
 from hdrcore.pipeline.methods.iterative import by_iteration
 from hdrcore.pipeline.methods.maps import add_maps
-from hdrcore.pipeline.methods.resources import OVERHEAD, Resources
+from hdrcore.pipeline.methods.resources import Resources
 from hdrcore.pipeline.methods.shapes import by_shape
 from hdrcore.pipeline.opening.arguments import chosen_grid
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.result import Result
 from hdrcore.pipeline.settings import BOUNDED, Settings
-from hdrcore.reconstruction.iteration import memory_needed
 from hdrcore.report.page import write_page
+from hdrcore.report.residuals import residual_figure
 from hdrcore.report.slices import preview
 from hdrcore.report.stacks import slice_stacks, thumbnail
 from hdrcore.streaming.checkpoint import fingerprint
@@ -55,7 +56,7 @@ def check_fits(geometry: Geometry, grid: Grid, settings: Settings, resources: Re
     if settings.bin > 1 and geometry.detector[1] < 4:
         raise InputError(f"bin = {settings.bin} leaves under four columns")
     if settings.method in IN_MEMORY:
-        needed = OVERHEAD + memory_needed(geometry, grid, IN_MEMORY[settings.method])
+        needed = PROGRAM_BYTES + memory_needed(geometry, grid, IN_MEMORY[settings.method])
         require(
             needed,
             settings.method,
@@ -65,7 +66,7 @@ def check_fits(geometry: Geometry, grid: Grid, settings: Settings, resources: Re
 
 
 def run_table(
-    found: Description, table: Table, evidence: Evidence, settings: Settings, resources: Resources, record: Record
+    found: Description, table: Turntable, evidence: Evidence, settings: Settings, resources: Resources, record: Record
 ) -> Result:
     """Reconstruct one table's part, and write it."""
     rays, workers = evidence.rays, resources.workers
@@ -118,37 +119,38 @@ def run_table(
     with pool_of(1) as aside:  # The volume goes to disk while it is checked, and the pictures are drawn.
         stored = aside.submit(store, folder) if folder else None
         with record.timed("check"):
-            starved, bounded = tally.counts[:, 0].sum() / math.prod(read), settings.method in BOUNDED
-            if helix:
-                record.check(check_pitch(rays, helix, workers))
-                few, coarse, copy = coarse_copy(rays, helix, workers)
-                check_volume(found, table, Evidence(few, workers), coarse, (copy, coarse), bounded, starved, record)
-            else:
-                record.check(check_sequence(tally.thumbnails, rays.geometry.angles, table.shifts is not None))
-                check_volume(found, table, evidence, grid, rough, bounded, starved, record)
+            known = _circumstances(found, table, settings, rough, read[0])
+            checks, residual = judge_volume(evidence, volume, grid, tally, known)
+            record.check(*checks)
+            if residual:
+                record.files["residual.png"] = partial(residual_figure, residual=residual[0], coarse=residual[1])
         if folder and stored:
             record.write(folder)
             with record.timed("write"):
                 stored.result()
-    written = record.report(folder, values=_meaning(found, table, level), **record.verdict())
-    return Result(written, (volume, grid, rays.geometry), None, surface, unseen)
+    written = record.report(folder, values=meaning_of_values(found, table, level), **record.verdict())
+    result = Result(written, (volume, grid, rays.geometry), None, surface, unseen)
+    result._model = found.part.cad.mesh if found.part.cad else None
+    return result
+
+
+def _circumstances(
+    found: Description, table: Turntable, settings: Settings, modelled: tuple[np.ndarray, Grid] | None, views_read: int
+) -> Circumstances:
+    stack = found.positions[0].stack
+    exposures = {one.exposure.name: partial(build_rays, found, table, only=k) for k, one in enumerate(stack.levels)}
+    return Circumstances(
+        analytic=settings.method == "fdk",
+        modelled=modelled,
+        bounded=settings.method in BOUNDED,
+        air_estimated=(found.stitching.flux.air_from if found.stitching else stack.air_from) == "images",
+        filled=bool(table.hardening and table.hardening.model and table.hardening.model.whole),
+        linearised=bool(table.hardening),
+        shifted=table.shifts is not None,
+        views_read=views_read,
+        exposures=exposures if found.stacked else {},
+    )
 
 
 def _write_page(slices: dict[str, Any], path: Path, report: dict[str, Any]) -> None:
     write_page(path, report["settings"]["name"], report, sorted(path.parent.iterdir()), slices=slices)
-
-
-def _meaning(found: Description, table: Table, solid: float | None) -> str:
-    """Return what the volume's values mean."""
-    if (model := table.hardening and table.hardening.model) and model.inserts:
-        levels = ", ".join(f"{level:.5g}" for level in model.levels)
-        unmeasured = " No ray measures the densest one, whose value is only a mark." if model.inserts.opaque else ""
-        return f"1/mm, free of beam hardening: air is 0, and the materials are {levels}.{unmeasured}"
-    if solid:
-        return (
-            f"1/mm, free of beam hardening: solid material is {solid:.5g} and air is 0, so a value "
-            "over that is the share of material in a voxel. Other materials are not to scale."
-        )
-    stack = found.positions[0].stack
-    scale = stack.levels[stack.top].exposure.name if stack.links and not found.stitching else "the scan"
-    return f"Linear attenuation in 1/mm, for the spectrum of {scale}. Beam hardening is not corrected."

@@ -8,9 +8,9 @@ from hdrcore.geometry import Grid
 from hdrcore.geometry.checks import sizes
 from hdrcore.hardening.response import MODELS
 from hdrcore.io.volumes import NAMES, prepare_format
+from hdrcore.iterative.iteration import Stopping
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.filtering import WINDOWS
-from hdrcore.reconstruction.iteration import Stopping
 
 # The settings that only some methods take.
 _OWN = {

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdrcore.detector.exposure import OpenExposure, Timed
 from hdrcore.errors import InputError
 from hdrcore.io.angles import read_angles
 from hdrcore.io.images import ImageStack, Source, open_images
@@ -22,8 +23,7 @@ from hdrcore.io.series import (
     order_series,
     split_dataset,
 )
-from hdrcore.pipeline.opening.scan import Scan
-from hdrcore.preprocess.exposure import Exposure, Timed
+from hdrcore.pipeline.opening.scan import OpenScan
 from hdrcore.vendors.header import Files, Header, Reference
 
 _NAMED = ("flat", "flat_after", "dark", "dark_after", "weights")
@@ -36,7 +36,7 @@ class _Absent(NamedTuple):
     shape: tuple[int, ...]
 
 
-def add_exposure(scan: Scan, table: ExposureTable, name: str, header: Header | None, need_images: bool) -> None:
+def add_exposure(scan: OpenScan, table: ExposureTable, name: str, header: Header | None, need_images: bool) -> None:
     """Open an exposure without loading its views, and add it to the scan."""
     geometry = scan.file.geometry
     if (given := table.angles or geometry.angles) is None:
@@ -92,25 +92,12 @@ def add_exposure(scan: Scan, table: ExposureTable, name: str, header: Header | N
     weights = extras.get("weights")
     if weights and isinstance(weights[0], Path):
         weights = order_series(weights).files
-    scan.exposures.append(
-        Exposure(
-            name,
-            images,
-            table.values == "counts",
-            table.kv,
-            flats.mean() if flats else None,
-            darks.mean() if darks else 0.0,
-            table.saturation,
-            table.max_line_integral,
-            stack_of("weights", weights) if weights else None,
-            flats=flats if flats and len(flats.times) > 1 else None,
-            darks=darks if darks and len(darks.times) > 1 else None,
-        )
-    )
+    given_weights = stack_of("weights", weights) if weights else None
+    scan.exposures.append(OpenExposure.of(name, images, table, flats, darks, given_weights))
     scan.angles.append(angles)
 
 
-def _found(scan: Scan, table: ExposureTable, name: str) -> list[Any]:
+def _found(scan: OpenScan, table: ExposureTable, name: str) -> list[Any]:
     """Return the files that a key names; or with a dataset, its images in each of them."""
     pattern, dataset = split_dataset(name)
     files = find_files(pattern, scan.path.parent, RAW_SUFFIXES + SUFFIXES if table.raw else SUFFIXES)
@@ -125,7 +112,7 @@ def _fewer(references: Sequence[Reference]) -> list[Reference]:
     ]
 
 
-def _views(scan: Scan, table: ExposureTable, name: str, given: Angles, extras: dict[str, list[Any]]) -> Files:
+def _views(scan: OpenScan, table: ExposureTable, name: str, given: Angles, extras: dict[str, list[Any]]) -> Files:
     """Return the files that are views, in order. A gap is an error unless a list of angles allows for it."""
     taken = {file for files in extras.values() for file in files}
     if not (found := [file for file in _found(scan, table, table.images) if file not in taken]):
@@ -153,7 +140,7 @@ def _by_instance(files: list[Path]) -> Series | None:
     return Series([files[k] for k in np.argsort(np.array(numbers))], [], gaps_in(np.sort(np.array(numbers, float))))
 
 
-def _angles(scan: Scan, given: Angles, count: int) -> np.ndarray:
+def _angles(scan: OpenScan, given: Angles, count: int) -> np.ndarray:
     origin = "angles"
     if isinstance(given, AngleSteps):
         angles = given.start + given.step * np.arange(given.count or count)

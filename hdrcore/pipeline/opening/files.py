@@ -15,21 +15,25 @@ from hdrcore.io.series import locate
 from hdrcore.pipeline.opening.calibrated import supply_geometry
 from hdrcore.pipeline.opening.exposures import add_exposure
 from hdrcore.pipeline.opening.headers import supply_headers
-from hdrcore.pipeline.opening.scan import Scan, naming
+from hdrcore.pipeline.opening.scan import OpenScan, naming
 from hdrcore.pipeline.opening.vectors import supply_vectors
 from hdrcore.vendors import headers_in, is_header
 from hdrcore.vendors.header import Header
 
 
-def open_scan(path: str | PathLike[str], need_images: bool = True) -> Scan:
+def open_scan(path: str | PathLike[str], need_images: bool = True) -> OpenScan:
     """Read a scan file or a vendor's header, or the one in a folder, and open its images without loading them."""
-    path = scan_in(Path(path)) if os.path.isdir(path) else Path(path)  # noqa: PTH112 (which raises for a long name)
+    is_folder = os.path.isdir(path)  # noqa: PTH112 (which raises for a long name)
+    path = scan_in(Path(path)) if is_folder else Path(path)
     data: dict[str, Any] = {"exposure": [{"images": path.name}]} if is_header(path) else read_tables(path)
     stated = data.get("geometry")
     headers = supply_headers(data, path)
     vectors = supply_vectors(data, stated, path)
     calibrated = supply_geometry(data, stated, path)
-    scan = Scan(path, check_scan(data, path), inputs=[path, *(header.path for header in headers.values())])
+    scan = OpenScan(path, check_scan(data, path), inputs=[path, *(header.path for header in headers.values())])
+    scan.opened_as_folder = is_folder
+    if first := next(iter(headers.values()), None):
+        scan.nominal_axis = {"axis_offset": first.axis_offset, "axis_tilt": first.axis_tilt}
     with naming(path):
         for number, table in enumerate(scan.file.exposure):
             name = f"exposure {number + 1} ({f'{table.kv:g} kV' if table.kv else table.images})"
@@ -70,7 +74,7 @@ def scan_in(folder: Path) -> Path:
     return found[0]
 
 
-def _add_shifts(scan: Scan, stated: dict) -> None:
+def _add_shifts(scan: OpenScan, stated: dict) -> None:
     header, count = scan.header, len(scan.angles[0])
     if name := scan.file.geometry.view_shifts:
         shifts = read_shifts(file := locate(name, scan.path.parent))
@@ -88,7 +92,7 @@ def _add_shifts(scan: Scan, stated: dict) -> None:
     scan.shifts = shifts[:count]
 
 
-def _add_departures(scan: Scan, departures: np.ndarray, others: list[Header]) -> None:
+def _add_departures(scan: OpenScan, departures: np.ndarray, others: list[Header]) -> None:
     nearest = scan.geometry(scan.angles[0])
     for other in others:
         own = np.zeros(departures.shape) if other.departures is None else other.departures

@@ -40,7 +40,9 @@ def supply_headers(data: dict[str, Any], path: Path) -> dict[int, Header]:
         table = exposures[number]
         given = stated.keys() | table.keys() | ({"pixel", "angles", "source_to_axis"} if "vectors" in stated else set())
         header.notes += [note for key, note in header.assumed.items() if key not in given]
-        header.doubts = [doubt for doubt in header.doubts if doubt.key not in given and "calibration" not in stated]
+        header.ambiguities = [
+            doubt for doubt in header.ambiguities if doubt.key not in given and "calibration" not in stated
+        ]
         exposures[number] = ({} if "angles" in given else {"angles": header.angles}) | header.exposure | table
     supplied = {} if "vectors" in stated else dict(first.geometry)
     if "source_to_axis" in stated:

@@ -12,15 +12,15 @@ from hdrcore.io.meshes import read_and_mend
 from hdrcore.io.series import locate
 from hdrcore.meshes.mesh import Mesh
 from hdrcore.physics.materials import AUTO, MOST_KEV, attenuation
-from hdrcore.pipeline.opening.scan import Scan
+from hdrcore.pipeline.opening.scan import OpenScan
 
 
 class Cad(NamedTuple):
-    """A CAD model in mm, and the file and unit that it came in."""
+    """A CAD model in mm, and the file and unit that it came in. A caller's `Mesh` has no file."""
 
     mesh: Mesh
-    path: Path
-    unit: str
+    path: Path | None = None
+    unit: str = "mm"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Part:
     serial: str | None = None
 
 
-def read_part(scan: Scan, stored: Path | None) -> Part:
+def read_part(scan: OpenScan, stored: Path | None) -> Part:
     """Read the part's files, so that a fault in them shows before the long work. `stored` is a calibration."""
     table, folder, cad, calibration = scan.file.part, scan.path.parent, None, None
     materials = _checked(table.material or [], kv := max((e.kv for e in scan.exposures if e.kv), default=150))
@@ -44,7 +44,11 @@ def read_part(scan: Scan, stored: Path | None) -> Part:
             f"the attenuation tables end at {MOST_KEV:g} keV, so at {kv:g} kV the material is fitted as "
             '"auto": hardening is corrected, but the values are those of this beam, and not the tables\''
         )
-    if table.cad:
+    if scan.model:
+        if not scan.model.closed:
+            raise InputError("cad must be a closed mesh; read_mesh mends small gaps")
+        cad = Cad(scan.model)
+    elif table.cad:
         path, unit = locate(table.cad, folder), table.cad_unit or "mm"
         mesh, repairs = read_and_mend(path, unit)
         cad = Cad(mesh, path, unit)

@@ -1,4 +1,4 @@
-"""A scan, as its scan file or header states it."""
+"""An open scan: what its scan file, its header or its caller states, with the images at hand."""
 
 import os
 from collections.abc import Iterator
@@ -9,31 +9,63 @@ from typing import Any
 
 import numpy as np
 
+from hdrcore.arrays import Sliced
+from hdrcore.detector.exposure import OpenExposure
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.orbits import beam_of, with_departures
 from hdrcore.io.scanfile import ScanFile
 from hdrcore.io.series import locate
-from hdrcore.preprocess.exposure import Exposure
+from hdrcore.meshes.mesh import Mesh
 from hdrcore.vendors.header import Header
 
 
 @dataclass
-class Scan:
+class OpenScan:
     """A scan, ready to be read. `exposures` and `angles` run beside `file.exposure`.
 
-    `departures` are what each view's vectors add to the keys of `[geometry]`, where that is anything.
+    Attributes
+    ----------
+    path
+        The scan file or header, by which errors name the scan. For arrays it is only a name.
+    inputs, arrays
+        The files that it is read from, and a caller's images.
+    shifts
+        Those of each view that a file states, `[view, (across, down)]` in pixels.
+    departures
+        What each view's vectors add to the keys of `[geometry]`, where that is anything.
+    nominal_axis
+        The `axis_offset` and `axis_tilt` that stand where those are "auto" and the views cannot tell them.
+    model
+        A caller's CAD model, in place of the file that `[part]` would name.
     """
 
     path: Path
     file: ScanFile
-    exposures: list[Exposure] = field(default_factory=list)
+    exposures: list[OpenExposure] = field(default_factory=list)
     angles: list[np.ndarray] = field(default_factory=list)
     inputs: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     header: Header | None = None
     shifts: np.ndarray | None = None
     departures: np.ndarray | None = None
+    nominal_axis: dict[str, float] = field(default_factory=lambda: {"axis_offset": 0.0, "axis_tilt": 0.0})
+    arrays: list[Sliced] = field(default_factory=list)
+    model: Mesh | None = None
+    opened_as_folder: bool = False
+
+    @property
+    def name(self) -> str:
+        """The part's name; or else that of the scan's folder, or of a header that may share its folder."""
+        if self.file.part.name or self.arrays:
+            return self.file.part.name or "scan"
+        place = self.path.resolve()
+        has_own_folder = self.opened_as_folder or place.name == "scan.toml" or place.suffix == ".txt"
+        return place.parent.name if has_own_folder else place.name
+
+    def open_keys(self) -> dict[str, float]:
+        """Return the nominal values of the keys that are left on "auto"."""
+        return {key: value for key, value in self.nominal_axis.items() if getattr(self.file.geometry, key) == "auto"}
 
     @property
     def detector(self) -> tuple[int, int]:
@@ -45,7 +77,7 @@ class Scan:
         """Whether the table stood anywhere but on the central ray."""
         return any(table.table_shift for table in self.file.exposure)
 
-    def angles_of(self, exposure: Exposure) -> np.ndarray:
+    def angles_of(self, exposure: OpenExposure) -> np.ndarray:
         """Return the stated angles of one of the exposures, whatever has been done to its images."""
         return self.angles[[own.name for own in self.exposures].index(exposure.name)]
 

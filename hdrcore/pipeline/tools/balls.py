@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrcore.balls.bundle import Rig
-from hdrcore.balls.survey import BallFit, fit_balls
+from hdrcore.alignment.balls.bundle import Rig
+from hdrcore.alignment.balls.survey import BallFit, fit_balls
 from hdrcore.errors import InputError
 from hdrcore.io.geometryfile import KEYS, GeometryFile, Panel, Values
 from hdrcore.io.output import REPORT, staged
@@ -20,7 +20,7 @@ from hdrcore.pipeline.opening.arguments import checked
 from hdrcore.pipeline.opening.calibrated import other_layout
 from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import Part
-from hdrcore.pipeline.opening.scan import Scan, describe_angles, naming
+from hdrcore.pipeline.opening.scan import OpenScan, describe_angles, naming
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.report.tracks import tracks_figure
@@ -55,14 +55,14 @@ def calibrate_geometry(
         return record.report(folder)
 
 
-def _stated(scan: Scan) -> Rig:
+def _stated(scan: OpenScan) -> Rig:
     table = scan.file.geometry
     values = np.array([0.0 if (value := getattr(table, key)) in ("auto", None) else value for key in KEYS])
     down, across = np.broadcast_to(table.pixel, 2).tolist()
     return Rig((down, across), scan.detector, values, values)
 
 
-def _record_fit(fit: BallFit, scan: Scan, record: Record) -> None:
+def _record_fit(fit: BallFit, scan: OpenScan, record: Record) -> None:
     bundle, rig, table = fit.bundle, fit.bundle.rig, scan.file.geometry
     values, stated, errors = (
         dict(zip(KEYS, array.tolist(), strict=True)) for array in (rig.values, rig.stated, bundle.uncertainty)
@@ -71,7 +71,11 @@ def _record_fit(fit: BallFit, scan: Scan, record: Record) -> None:
         shape=rig.detector, pixel=rig.pixel, rotate_images=table.rotate_images, mirror_images=table.mirror_images
     )
     stored = GeometryFile(
-        detector=panel, geometry=Values(**values), stated=Values(**stated), uncertainty=errors, warnings=fit.doubts()
+        detector=panel,
+        geometry=Values(**values),
+        stated=Values(**stated),
+        uncertainty=errors,
+        warnings=fit.doubts(),
     )
     record.geometry |= values
     record.warn(*stored.warnings)

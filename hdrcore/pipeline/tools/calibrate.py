@@ -9,17 +9,17 @@ from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.steps import fit_scan
 from hdrcore.pipeline.fitting.summary import record_scan, record_table
 from hdrcore.pipeline.opening.arguments import checked
-from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import read_part
 from hdrcore.pipeline.opening.scan import naming
 from hdrcore.pipeline.record import Record
+from hdrcore.pipeline.scan import opened_scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.threads import Workers
 
 
 def calibrate(settings: Settings, out: Path, workers: Workers) -> dict[str, Any]:
     """Write calibration.json and its plot, and return the report."""
-    settings, scan, record = checked(settings), open_scan(settings.scan), Record()
+    settings, scan, record = checked(settings), opened_scan(settings.scan), Record()
     if scan.file.mount or settings.hardening == "none":
         raise InputError(f"{scan.path}: a calibration needs a scan of one part, and a monotone or polynomial curve")
     scan.file = scan.file.model_copy(update={"part": scan.file.part.model_copy(update={"calibration": None})})

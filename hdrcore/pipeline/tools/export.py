@@ -18,18 +18,18 @@ from hdrcore.pipeline.fitting.steps import ALIGNMENT, PROJECTIONS, fit_scan
 from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.fitting.summary import record_scan
 from hdrcore.pipeline.opening.arguments import checked
-from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import Part
-from hdrcore.pipeline.opening.scan import Scan, describe_angles, naming
+from hdrcore.pipeline.opening.scan import OpenScan, describe_angles, naming
 from hdrcore.pipeline.opening.vectors import table_of
 from hdrcore.pipeline.record import Record
+from hdrcore.pipeline.scan import opened_scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.threads import Workers
 
 
 def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = False) -> dict[str, Any]:
     """Write a scan's fused and stitched projections and weights, with a scan file for them; return the report."""
-    settings, scan, record = checked(settings), open_scan(settings.scan), Record()
+    settings, scan, record = checked(settings), opened_scan(settings.scan), Record()
     if must_stitch and not scan.is_multiscan:
         raise InputError(f"{scan.path}: no exposure has a table_shift, so there is nothing to stitch")
     with staged(
@@ -55,7 +55,7 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         return record.report(folder)
 
 
-def _keys(found: Description, scan: Scan, record: Record, folder: Path) -> dict[str, Any]:
+def _keys(found: Description, scan: OpenScan, record: Record, folder: Path) -> dict[str, Any]:
     """Return the `[geometry]` of the images once they are turned, and write the tables that it names."""
     stated, mirrored = scan.file.geometry, found.sense == "images mirrored"
     keys: dict[str, Any] = record.geometry | {"angle_unit": "degrees", "mirror_images": mirrored}

@@ -9,6 +9,8 @@ from scipy import ndimage
 
 from hdrcore.geometry import Grid
 from hdrcore.inspection.blocks import VOXEL_BYTES, Voxels
+from hdrcore.inspection.deviation import measured
+from hdrcore.inspection.isosurface import extract_surface
 from hdrcore.inspection.limits import COLUMNS, fit_features, judge
 from hdrcore.inspection.measured import Measured
 from hdrcore.io.features import Features
@@ -20,8 +22,6 @@ from hdrcore.pipeline.record import Record
 from hdrcore.report.page import CUT_BYTES, CUT_PIXELS, MOST_VOIDS, packed_model
 from hdrcore.report.stacks import encoded, in_bytes
 from hdrcore.report.surfaces import CUT, METAL, UNSEEN, Scale, map_figure, surface_figure
-from hdrcore.surface.compare import measured
-from hdrcore.surface.extract import extract_surface
 from hdrcore.threads import Workers
 
 VOID_COLUMNS = ("x", "y", "z", "diameter", "volume", "closed", "sphericity", "depth", "confidence")

@@ -1,0 +1,1 @@
+"""A model of the part's materials, and what it corrects: scatter, metal artefacts, and dual-energy maps."""

@@ -1,1 +1,0 @@
-"""From raw images to line integrals, and the geometry that they imply."""

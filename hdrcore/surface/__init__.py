@@ -1,1 +1,0 @@
-"""Surfaces of volumes: extracting them, and placing and comparing a CAD model."""
