@@ -15,6 +15,9 @@ _LEAST_NOISE = 1e-4  # of the largest line integral, so that data without noise 
 _LEAST_PIXELS = 64  # With fewer, no slope can be fitted to the variance.
 _GROUPS = 32  # of signal levels, each of which gives one variance
 _GROUP_SIZE = 200  # pixels, from which a group's median is good to a tenth
+_QUIET_SAMPLE = 200_000  # values, about, from which a quantile is taken
+_NORMAL_30 = 0.385  # deviations, within which 30% of normal noise lies
+_NORMAL_90 = 1.645  # deviations, within which 90% of it lies
 
 
 class NoiseModel(NamedTuple):
@@ -35,6 +38,19 @@ def robust_deviation(residuals: ArrayLike) -> float:
     return MAD * float(np.median(sizes)) if sizes.size else 0.0
 
 
+def quiet_deviation(residuals: np.ndarray) -> float:
+    """Return the deviation of residuals from their smallest 30%, so half of them may hold more than noise."""
+    if not residuals.size:
+        return 0.0
+    stride = 1 + 2 * (residuals.size // (2 * _QUIET_SAMPLE))  # An odd stride does not keep to the same columns.
+    return float(np.quantile(np.abs(residuals.ravel()[::stride]), 0.3)) / _NORMAL_30
+
+
+def tail_deviation(residuals: np.ndarray) -> float:
+    """Return the deviation of residuals from the size that 90% stay under, so tails wider than normal count."""
+    return float(np.quantile(np.abs(residuals), 0.9)) / _NORMAL_90
+
+
 def pixel_differences(images: np.ndarray, order: int = 3) -> np.ndarray:
     """Return differences along the last axis, scaled so that white noise keeps its deviation.
 
@@ -47,6 +63,15 @@ def pixel_noise(images: np.ndarray, order: int = 3) -> float:
     """Return the deviation of the noise from pixel to pixel in `[..., column]` images. NaN marks a pixel as unused."""
     differences = pixel_differences(images, order)
     return robust_deviation(differences[np.isfinite(differences)])
+
+
+def has_noise(images: np.ndarray, top: float, whole: bool) -> bool:
+    """Return whether the pixels under `top` zigzag by more than rounding would. `whole` says they were integers."""
+    bends = np.diff(np.where(images < top, images, np.nan), 2)
+    products = bends[..., 1:] * bends[..., :-1]
+    products = products[np.isfinite(products)]
+    rounding = 2 if whole else (1e-5 * top) ** 2
+    return bool(products.size and np.median(products) < -rounding)
 
 
 def line_integral_noise(line_integrals: np.ndarray) -> float:

@@ -10,8 +10,10 @@ from hdrcore.frames import spread
 from hdrcore.io.scanfile import ExposureTable
 from hdrcore.threads import Workers
 
-_SAMPLE_PIXELS = 400_000
-_SAMPLE_VIEWS = 16
+_SAMPLE_PIXELS = 400_000  # about, in all
+_LEAST_VIEWS = 16  # of a sample. Of large images, rows are left out instead,
+_LEAST_ROWS = 16  # but no fewer than these are kept.
+_MOST_VIEWS = 256
 
 
 class Images(Protocol):
@@ -129,8 +131,8 @@ class RawSample(NamedTuple):
 def sample_images(images: Images, workers: Workers) -> RawSample:
     """Read views from all round the scan. Scans of one shape are sampled at the same pixels."""
     count, rows, columns = images.shape
-    views = spread(count, max(_SAMPLE_VIEWS, min(256, _SAMPLE_PIXELS // (rows * columns))))
-    stride = min(math.ceil(len(views) * rows * columns / _SAMPLE_PIXELS), max(1, rows // 16))
+    views = spread(count, max(_LEAST_VIEWS, min(_MOST_VIEWS, _SAMPLE_PIXELS // (rows * columns))))
+    stride = min(math.ceil(len(views) * rows * columns / _SAMPLE_PIXELS), max(1, rows // _LEAST_ROWS))
     chosen = slice(stride // 2, None, stride)
     raw = np.array(workers.map(lambda view: np.array(images[view][chosen]), views))
     return RawSample(raw.astype(np.float32), chosen, getattr(images, "whole", raw.dtype.kind in "ui"))

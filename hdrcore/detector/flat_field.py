@@ -1,4 +1,4 @@
-"""Flat and dark correction: the levels that turn one exposure into line integrals."""
+"""Flat-field and dark-field correction: the levels that turn one exposure into line integrals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +17,12 @@ from hdrcore.noise import NoiseModel, fit_noise, line_integral_noise
 
 _FADE = 0.2  # The share of the range, under saturation, over which a brighter exposure hands over.
 _SAFE_FLAT = 0.88  # Above this share of the saturation, a brighter exposure's flat may be striped.
+_LEAST_BEAM = 0.02  # of the median open beam; a pixel whose flat shows less is blind
+_HIGHEST_FLOOR = 0.02  # of the brightest signal; a pixel that reads more is not starved, however noisy
+_FEW_SATURATED = 0.005  # So small a share of saturated pixels says nothing of air.
+_FULL_SCALES = (255, 1023, 4095, 16383, 65535)  # of converters with 8 to 16 bits
+_CLIPPED_SHARE = 0.02  # A flat is clipped if more of its pixels than this are at full scale,
+_STRAY_SHARE = 1e-3  # while fewer of the images' pixels than this read that value.
 
 
 @dataclass(frozen=True)
@@ -59,51 +65,59 @@ class Levels:
         gain: np.ndarray | float = 1.0,
     ) -> Self:
         """Find an exposure's levels. `gain` stands in where its own flat is missing or clipped."""
-        dark, flat = sample.of(exposure.dark), exposure.flat
+        dark = sample.of(exposure.dark)
+        flat = exposure.flat
         saturation = exposure.saturation or find_saturation(sample, flat, dimmest)
         if not np.nanmax(np.append(np.minimum(sample.raw, saturation) - dark, 0)) > 0:
             raise DataError(f"{exposure.name}: no pixel is brighter than the dark level")
         top = float(min(saturation, sample.raw[np.isfinite(sample.raw)].max()) - np.mean(dark))
-        air, air_from = max(top, 1e-20), None
+        air = max(top, 1e-20)
+        air_from = None
         if flat is not None and not _clipped(flat, saturation, sample, dimmest):
             beam = np.nan_to_num(np.asarray(flat - exposure.dark, np.float32), posinf=0)
-            air, air_from = float(np.median(beam)), "flat"
+            air = float(np.median(beam))
+            air_from = "flat"
             if air <= 0:
                 raise DataError(f"{exposure.name}: the flat is no brighter than the dark; are they swapped?")
             if np.ndim(flat):
-                gain = np.where(beam > 0.02 * air, beam / air, 0).astype(np.float32)
-        self = cls(exposure, sample, gain, air, air_from, saturation, 0.0, NoiseModel(0, 0))
-        noise = fit_noise(self.signal(), sample.whole)
-        floor = max(min(noise.floor(), 0.02 * top), 1.5 * sample.whole, 1e-9 * air)
+                gain = np.where(beam > _LEAST_BEAM * air, beam / air, 0).astype(np.float32)
+        levels = cls(exposure, sample, gain, air, air_from, saturation, 0.0, NoiseModel(0, 0))
+        noise = fit_noise(levels.signal(), sample.whole)
+        count = 1.0 if sample.whole else 0.0  # the step between stored values
+        floor = max(min(noise.floor(), _HIGHEST_FLOOR * top), 1.5 * count, 1e-9 * air)
         bottom = float(np.nanmin(sample.raw))
-        if not brightest and bottom < saturation and piled_up(sample.raw, bottom):
-            floor = max(floor, (bottom - float(np.min(dark))) * (1 + 1e-5) + 0.5 * sample.whole)
-        return replace(self, floor=floor, noise=noise)
+        if not brightest and bottom < saturation and piled_up(sample.raw, bottom):  # It is clipped from below.
+            floor = max(floor, (bottom - float(np.min(dark))) * (1 + 1e-5) + 0.5 * count)
+        return replace(levels, floor=floor, noise=noise)
 
     def with_air(self) -> Self:
         """Return the levels with the open beam estimated from the images, unless that is known."""
         if self.air_from:
             return self
         signal = self.signal()
-        burnt = np.count_nonzero(self.sample.raw >= self.saturation) / signal.size
+        saturated = np.count_nonzero(self.sample.raw >= self.saturation) / signal.size
         if not (signal > 0).any():
             return replace(self, air_from="saturation")
         air = estimate_air(signal)
         # A saturated share beyond the upper half of the peak means that the peak is not air.
-        if burnt > max(0.005, np.count_nonzero(signal > air) / signal.size):
+        if saturated > max(_FEW_SATURATED, np.count_nonzero(signal > air) / signal.size):
             return replace(self, air_from="saturation")
         return replace(self, air=air, air_from="images")
 
     def signal(self) -> np.ndarray:
         """Return the sample above dark and evened out by the gain; NaN where saturated or blind."""
-        raw, gain = self.sample.raw, self.sample.of(self.gain)
+        raw = self.sample.raw
+        gain = self.sample.of(self.gain)
         usable = np.isfinite(raw) & (raw < self.saturation) & (np.asarray(gain) > 0)
         return np.where(usable, (raw - self.sample.of(self.exposure.dark)) / np.maximum(gain, 1e-9), np.nan)
 
     def sampled(self) -> Frame:
         """Return the sample as line integrals."""
         dark, air = (image[self.sample.rows] for image in self.images)
-        values, weights = map(np.array, zip(*(self._correct(raw, dark, air) for raw in self.sample.raw), strict=True))
+        frames = [self._correct(raw, dark, air) for raw in self.sample.raw]
+        values = np.array([frame.values for frame in frames])
+        weights = np.array([frame.weights for frame in frames])
+        del frames
         return Frame(values - np.reshape(self.sample_drift, (-1, 1, 1)).astype(np.float32), weights)
 
     def normalize(self, view: int) -> Frame:
@@ -159,9 +173,9 @@ class Levels:
 
     def _correct(self, raw: np.ndarray, dark: np.ndarray, air: np.ndarray) -> Frame:
         frame = Frame(np.empty(raw.shape, np.float32), np.empty(raw.shape, np.float32))
-        if correct(
-            stacked([raw]).ravel(), dark.ravel(), air.ravel(), self.packed, frame.values.ravel(), frame.weights.ravel()
-        ):
+        counts = stacked([raw]).ravel()
+        any_blind = correct(counts, dark.ravel(), air.ravel(), self.packed, frame.values.ravel(), frame.weights.ravel())
+        if any_blind:
             bridge(frame.values)
         return frame
 
@@ -178,11 +192,8 @@ def _clipped(flat: np.ndarray | float, saturation: float, sample: RawSample, dim
         return bool(not dimmest and _SAFE_FLAT * saturation <= flat <= 1.03 * np.nanmax(sample.raw))
     flat = np.nan_to_num(flat)
     highest = float(np.max(flat))
-    if (
-        highest in (255, 1023, 4095, 16383, 65535)
-        and np.mean(flat == highest) > 0.02
-        and np.mean(sample.raw == highest) < 1e-3
-    ):
+    at_full_scale = highest in _FULL_SCALES and np.mean(flat == highest) > _CLIPPED_SHARE
+    if at_full_scale and np.mean(sample.raw == highest) < _STRAY_SHARE:
         return True
     if dimmest:
         return bool(np.median(flat) >= saturation and np.max(flat) <= 1.15 * saturation)
@@ -222,10 +233,12 @@ class LineIntegrals:
         weights = np.full(values.shape, self.deviation**-2 if given is None else given, np.float32)
         most = self.exposure.max_line_integral
         beyond = values >= (most or np.inf)
-        values[beyond], weights[beyond] = most or self.highest, -np.abs(weights[beyond])
+        values[beyond] = most or self.highest
+        weights[beyond] = -np.abs(weights[beyond])
         blind = ~(np.isfinite(values) & np.isfinite(weights))
         if blind.any():
-            values[blind], weights[blind] = np.nan, 0
+            values[blind] = np.nan
+            weights[blind] = 0
             bridge(values)
         return Frame(values, weights)
 
@@ -239,7 +252,8 @@ class Transmission:
     """Images of line integrals, seen as counts with air at 1."""
 
     def __init__(self, exposure: OpenExposure) -> None:
-        self._exposure, self.shape = exposure, exposure.shape
+        self.shape = exposure.shape
+        self._exposure = exposure
 
     def __getitem__(self, view: int) -> np.ndarray:
         image = np.exp(-np.clip(self._exposure.images[view], -20, 60, dtype=np.float32))

@@ -1,4 +1,4 @@
-"""Following the tube's flux from view to view."""
+"""Flux normalisation: following the tube's output from view to view, by pixels that see air."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,18 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.frames import Frame, spread
+from hdrcore.noise import pixel_noise
 
 _LEAST_DRIFT = 1e-3  # of a line integral; less leaves no trace in a volume
 _MOST_DRIFT = 0.7  # A tube whose output halves or doubles within a scan is broken, not drifting.
 _CLEAR = 0.25  # The share of the air pixels that must move alike in a view. `level_of` needs as many.
 _CLEAR_VIEWS = 0.9  # Where fewer views have that, the part sweeps over what was taken for air.
 _UNEVEN = 0.03  # A drift may differ by this share of itself from pixel to pixel.
+_MOSTLY_MEASURED = 0.9  # The share of the views in which an air pixel is neither saturated nor blind.
+_AIR = 0.05  # A pixel sees air if its median line integral is within this of 0,
+_MOST_AIR_NOISE = 0.1  # and up to this much more for its noise.
+_LEAST_PAIRS = 16  # of air pixels, to follow the flux by
+_MOST_PAIRS = 1500  # They are read in every view.
 
 
 def level_of(differences: np.ndarray) -> float:
@@ -30,19 +36,19 @@ def drifts(offsets: np.ndarray, errors: np.ndarray) -> bool:
 
 
 class Drift(NamedTuple):
-    """Flat indices of pixels that mostly see air, what they usually read, the sampled views' drift, and the noise."""
+    """Flat indices of pixels that mostly see air, their baseline values, the sampled views' drift, and the noise."""
 
     pixels: np.ndarray
-    usual: np.ndarray
+    baseline: np.ndarray
     offsets: np.ndarray
     noise: float = np.inf
 
     def offset(self, frame: Frame) -> float:
-        """Return how much higher than usual a view's line integrals at `pixels` are."""
+        """Return how much higher than the baseline a view's line integrals at `pixels` are."""
         valid = frame.weights.ravel() > 0
         if valid.sum() < 8:
             return 0.0
-        differences = np.where(valid, frame.values.ravel() - self.usual, np.nan)
+        differences = np.where(valid, frame.values.ravel() - self.baseline, np.nan)
         level = level_of(differences[valid])
         return level if _in_air(differences, level, self.noise) else 0.0
 
@@ -58,32 +64,40 @@ def _in_air(differences: np.ndarray, level: float, noise: float) -> bool:
 
 def find_drift(sample: Frame, rows: slice, detector: tuple[int, int]) -> Drift | None:
     """Return the means to follow the flux in air, or None if there is no air in nearly all views, or no drift."""
-    usual = np.median(sample.values, axis=0)
-    sound = (sample.weights > 0).mean(axis=0) > 0.9
-    noise = 1 / np.sqrt(np.median(np.abs(sample.weights), axis=0) + 1e-30)
-    air = sound & (np.abs(usual) < 0.05 + np.minimum(2 * noise, 0.1))
-    air = np.flatnonzero(ndimage.minimum_filter1d(air, 5, axis=1, mode="constant"))
-    if len(air) < 16:
+    median_view = np.median(sample.values, axis=0)
+    air = _air_pixels(sample, median_view)
+    if len(air) < _LEAST_PAIRS:
         return None
-    air = (air[spread(len(air), 1500)] + np.array([[-2], [2]])).ravel()
-    differences = sample.values.reshape(len(sample.values), -1)[:, air] - usual.ravel()[air]
+    air = (air[spread(len(air), _MOST_PAIRS)] + np.array([[-2], [2]])).ravel()
+    medians = median_view.ravel()[air]
+    differences = sample.values.reshape(len(sample.values), -1)[:, air] - medians
     offsets = np.array([level_of(view) for view in differences])
-    # Third differences between pixels hold the noise of a view and of the usual values, but not the part.
-    deviation = float(np.median(np.abs(np.diff(differences, 3)))) / 0.6745 / np.sqrt(20)
-    clear = np.array([_in_air(*view, deviation) for view in zip(differences, offsets, strict=True)])
+    noise = pixel_noise(differences)  # That of a view and of the medians together.
+    clear = np.array([_in_air(view, offset, noise) for view, offset in zip(differences, offsets, strict=True)])
     if clear.mean() < _CLEAR_VIEWS:
         return None
     offsets *= clear
-    # Left and right see the same flux. What a holder does to one side shows as their difference.
-    sides = np.array(
-        [
-            [level_of(half) for half in np.array_split(view[np.argsort(air % detector[1], kind="stable")], 2)]
-            for view in differences[clear]
-        ]
-    )
-    if not drifts(offsets, np.array([np.std(sides[:, 0] - sides[:, 1]) / 2])):
+    error = _error_between_sides(differences[clear], air % detector[1])
+    if not drifts(offsets, np.array([error])):
         return None
-    # Each pixel's usual value must hold the same share of the drift.
-    usual = np.median(differences - offsets[:, None], axis=0) + usual.ravel()[air] + np.median(offsets)
+    # Each pixel's baseline must hold the same share of the drift.
+    baseline = np.median(differences - offsets[:, None], axis=0) + medians + np.median(offsets)
     pixels = np.arange(np.prod(detector)).reshape(detector)[rows].ravel()[air]
-    return Drift(pixels, usual, offsets - np.median(offsets), deviation)
+    return Drift(pixels, baseline, offsets - np.median(offsets), noise)
+
+
+def _air_pixels(sample: Frame, median_view: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the pixels that mostly see air, as do the two at each side of them."""
+    measured = (sample.weights > 0).mean(axis=0) > _MOSTLY_MEASURED
+    noise = 1 / np.sqrt(np.median(np.abs(sample.weights), axis=0) + 1e-30)
+    air = measured & (np.abs(median_view) < _AIR + np.minimum(2 * noise, _MOST_AIR_NOISE))
+    return np.flatnonzero(ndimage.minimum_filter1d(air, 5, axis=1, mode="constant"))
+
+
+def _error_between_sides(differences: np.ndarray, columns: np.ndarray) -> float:
+    """Return the error of the views' levels, from `[view, pixel]` differences and each pixel's column.
+
+    Left and right see the same flux. What a holder does to one side shows as their difference.
+    """
+    left, right = np.array_split(np.argsort(columns, kind="stable"), 2)
+    return float(np.std([level_of(view[left]) - level_of(view[right]) for view in differences]) / 2)

@@ -13,18 +13,24 @@ class Blended:
 
     def __init__(self, levels: Levels) -> None:
         self._exposure: OpenExposure = levels.exposure
-        self.shape, self.whole, self._saturation = levels.exposure.shape, levels.sample.whole, levels.saturation
+        self.shape = levels.exposure.shape
+        self.whole = levels.sample.whole
+        self._saturation = levels.saturation
         # A flat that is itself saturated says nothing of the beam.
         self._flats = levels.exposure.flats if levels.air_from == "flat" else None
         self._least = _LEAST_BEAM * levels.air
 
     def __getitem__(self, view: int) -> np.ndarray:
-        exposure, time = self._exposure, view / max(self.shape[0] - 1, 1)
-        raw, dark = exposure.images[view], exposure.darks.at(time) if exposure.darks else exposure.dark
+        exposure = self._exposure
+        time = view / max(self.shape[0] - 1, 1)
+        raw = exposure.images[view]
+        dark = exposure.darks.at(time) if exposure.darks else exposure.dark
         signal = raw.astype(np.float32) - dark
         if self._flats and exposure.flat is not None:
-            usual, now = exposure.flat - exposure.dark, self._flats.at(time) - dark
-            signal *= np.where(np.minimum(usual, now) > self._least, usual / np.maximum(now, self._least), 1)
+            mean_beam = exposure.flat - exposure.dark
+            beam = self._flats.at(time) - dark
+            lit = np.minimum(mean_beam, beam) > self._least
+            signal *= np.where(lit, mean_beam / np.maximum(beam, self._least), 1)
         # Which pixels are saturated is a matter of their raw counts.
         under = np.minimum(signal + exposure.dark, np.float32(min(self._saturation, 1e30) * (1 - 1e-6)))
         return np.where(raw >= self._saturation, raw, under).astype(np.float32, copy=False)
@@ -35,5 +41,6 @@ def change_of(exposure: OpenExposure) -> dict[str, float]:
     darker = exposure.darks.at(1) - exposure.darks.at(0) if exposure.darks else 0.0
     changes = {"dark": darker} if exposure.darks else {}
     if flats := exposure.flats:
-        changes["flat"] = (flats.at(1) - flats.at(0) - darker) / max(np.nanmedian(flats.mean() - exposure.dark), 1e-20)
+        beam = max(np.nanmedian(flats.mean() - exposure.dark), 1e-20)
+        changes["flat"] = (flats.at(1) - flats.at(0) - darker) / beam
     return {name: float(np.sqrt(np.nanmean(np.square(change)))) for name, change in changes.items()}

@@ -21,6 +21,7 @@ _FEWEST = 3  # faults in each half of the views, to go by
 _LASTING = 0.15  # The share of the spots that may show again in the next view, beyond chance.
 _TRACE = 0.3  # A sheet seen edge-on for one view leaves a deeper shadow than this in the next.
 _THRESHOLDS = 6  # each twice the last
+_LEAST_DROPOUT = 1.0  # No dropout is a smaller step in line integral than this.
 
 
 class Transients(NamedTuple):
@@ -48,98 +49,122 @@ def _zingers(frame: Frame, least: float) -> np.ndarray:
 
 def _dropouts(frame: Frame) -> np.ndarray:
     flags = np.zeros(frame.values.shape, np.uint8)
-    mark_runs(*frame, 1.0, flags)  # No dropout is a smaller step than this.
+    mark_runs(*frame, _LEAST_DROPOUT, flags)
     return flags & (DEAD | DEAD_ROW) > 0
 
 
+def _find_spots(frame: Frame, least: float) -> _Spots:
+    """Return the spots of a view that differ from their neighbours by at least `least`."""
+    dead = _dropouts(frame)
+    dark = _zingers(Frame(-frame.values, frame.weights), least)
+    dark[dead] = 0
+    filled = np.where(dead, np.float32(np.nan), frame.values)
+    bridge(filled)
+    return _Spots(_listed(_zingers(frame, least)), _listed(dark), _listed(filled, dead))
+
+
 def find_transients(levels: Levels | LineIntegrals, angles: np.ndarray, workers: Workers) -> Transients:
-    """Look at pairs of neighbouring views for spots that only one of them has."""
+    """Look at pairs of neighbouring views for spots that only one of them has. `angles` are in degrees."""
     count, rows, columns = levels.exposure.shape
-    views, least, order = scattered_views(count, 2 * rows * columns), least_step(rows), np.argsort(angles % 360)
+    views = scattered_views(count, 2 * rows * columns)
+    least = least_step(rows)
+    order = np.argsort(angles % 360)
     following = dict(zip(order.tolist(), np.roll(order, -1).tolist(), strict=True))
     # How far a point at the edge of the field moves between two views, and a little more.
     reach = 2 + columns / 2 * float(np.radians(np.quantile(np.diff(angles[order] % 360), 0.75)))
-
-    def spots(frame: Frame, least: float) -> _Spots:
-        dead, dark = _dropouts(frame), _zingers(Frame(-frame.values, frame.weights), least)
-        dark[dead] = 0
-        filled = np.where(dead, np.float32(np.nan), frame.values)
-        bridge(filled)
-        return _Spots(_listed(_zingers(frame, least)), _listed(dark), _listed(filled, dead))
 
     def look_again(k: int) -> tuple[_Spots, np.ndarray]:
         """Return the next view's spots, and how it differs from the fill where this one had none."""
         values, weights = levels.normalize(following[views[k]])
         row, column, fill = first[k].dead.T
+        trace = np.abs(values[row.astype(int), column.astype(int)] - fill)
         # What just passed the thresholds in one view must not be missed in the next.
-        return spots(Frame(values, 3 * weights), least / 2), np.abs(values[row.astype(int), column.astype(int)] - fill)
+        return _find_spots(Frame(values, 3 * weights), least / 2), trace
 
-    first = workers.map(lambda view: spots(levels.normalize(view), least), views)
-    if max(sum(len(one.bright) for one in first), sum(len(one.dead) for one in first)) < _FEWEST:
+    first = workers.map(lambda view: _find_spots(levels.normalize(view), least), views)
+    bright, _, dead = zip(*first, strict=True)
+    if max(_count(bright), _count(dead)) < _FEWEST:
         return Transients()
     second, traces = zip(*workers.map(look_again, range(len(views))), strict=True)
     readings = len(views) * rows * columns
-    (bright, dark, dead), (next_bright, next_dark, next_dead) = zip(*first, strict=True), zip(*second, strict=True)
-    found, dropped = Transients(), []
+    transients = _fit_zingers(first, second, least, reach, readings)
+    if np.count_nonzero([len(spots) for spots in dead]) < 2:  # One view cannot confirm itself.
+        return transients
+    if _lasts(dead, [spots.dead for spots in second], reach) or np.median(np.concatenate(traces)) > _TRACE:
+        return transients._replace(dropped=(*transients.dropped, "dropouts"))
+    return transients._replace(dropouts=_count(dead) / readings)
+
+
+def _fit_zingers(
+    first: Sequence[_Spots], second: Sequence[_Spots], least: float, reach: float, readings: int
+) -> Transients:
+    """Return the lowest threshold above which the bright spots of the `first` views are gone in the `second`."""
+    bright, dark, _ = zip(*first, strict=True)
+    next_bright, next_dark, _ = zip(*second, strict=True)
+    dropped: tuple[str, ...] = ()
     for threshold in least * 2.0 ** np.arange(_THRESHOLDS):
-        here, there = _within(bright, threshold), _within(next_bright, threshold / 2)  # A pore may fade by half.
-        if min(_count(here[half::2]) for half in (0, 1)) < _FEWEST:
+        above = _within(bright, threshold)
+        next_above = _within(next_bright, threshold / 2)  # A pore may fade by half.
+        if min(_count(above[0::2]), _count(above[1::2])) < _FEWEST:
             break
         # The faintest spots above a threshold must pass too, or many zingers would outvote a few pores.
-        faint, mirror = _within(bright, threshold, 2 * threshold), _within(dark, threshold, 2 * threshold)
-        noisy = 3 * _count(mirror) > _count(faint) and not _lasts(mirror, _within(next_dark, threshold / 2), reach)
-        if noisy or any(_lasts(some[half::2], there[half::2], reach) for some in (faint, here) for half in (0, 1)):
-            dropped = ["zingers"]
-            continue
-        found, dropped = Transients(float(threshold), _count(here) / readings), []
-        break
-    if np.count_nonzero([len(one) for one in dead]) >= 2:  # One view cannot confirm itself.
-        if _lasts(dead, next_dead, reach) or np.median(np.concatenate(traces)) > _TRACE:
-            dropped.append("dropouts")
-        else:
-            found = found._replace(dropouts=_count(dead) / readings)
-    return found._replace(dropped=tuple(dropped))
+        faint = _within(bright, threshold, 2 * threshold)
+        faint_dark = _within(dark, threshold, 2 * threshold)
+        many_dark = 3 * _count(faint_dark) > _count(faint)
+        is_noise = many_dark and not _lasts(faint_dark, _within(next_dark, threshold / 2), reach)
+        lasting = (_lasts(spots[half::2], next_above[half::2], reach) for spots in (faint, above) for half in (0, 1))
+        if not is_noise and not any(lasting):
+            return Transients(float(threshold), _count(above) / readings)
+        dropped = ("zingers",)
+    return Transients(dropped=dropped)
 
 
 def _listed(image: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
-    at = np.flatnonzero(image > 0 if where is None else where)
-    return np.column_stack([*np.divmod(at, image.shape[1]), image.ravel()[at]])
+    """Return `[spot, (row, column, value)]` for the pixels of a mask, or else for the positive ones."""
+    pixels = np.flatnonzero(image > 0 if where is None else where)
+    return np.column_stack([*np.divmod(pixels, image.shape[1]), image.ravel()[pixels]])
 
 
-def _within(spots: Sequence[np.ndarray], least: float, most: float = np.inf) -> list[np.ndarray]:
-    return [one[(one[:, 2] > least) & (one[:, 2] <= most)] for one in spots]
+def _within(views: Sequence[np.ndarray], least: float, most: float = np.inf) -> list[np.ndarray]:
+    """Return each view's spots whose excess is in a range."""
+    return [spots[(spots[:, 2] > least) & (spots[:, 2] <= most)] for spots in views]
 
 
-def _count(spots: Sequence[np.ndarray]) -> int:
-    return sum(map(len, spots))
+def _count(views: Sequence[np.ndarray]) -> int:
+    return sum(map(len, views))
 
 
-def _lasts(here: Sequence[np.ndarray], there: Sequence[np.ndarray], reach: float) -> bool:
+def _lasts(views: Sequence[np.ndarray], next_views: Sequence[np.ndarray], reach: float) -> bool:
     """Whether the spots of some views show again nearby in the next views, more often than chance would have it."""
-    scale, again, chance = np.array([reach / 1.5, 1]), 0.0, 0.0  # Shadows move along the rows.
-    for spots, later in zip(here, there, strict=True):
+    scale = np.array([reach / 1.5, 1])  # Shadows move along the rows.
+    again = 0.0
+    chance = 0.0
+    for spots, later in zip(views, next_views, strict=True):
         if len(spots) and len(later):
             tree = KDTree(later[:, :2] * scale)
             near, left, right = (
                 np.count_nonzero(tree.query(spots[:, :2] * scale + (0, aside), p=np.inf)[0] <= reach)
                 for aside in (0, -3 * reach, 3 * reach)
             )
-            again, chance = again + near, chance + (left + right) / 2
-    return bool(again - chance > _LASTING * (_count(here) - chance) + 2 * np.sqrt(chance))
+            again += near
+            chance += (left + right) / 2
+    return bool(again - chance > _LASTING * (_count(views) - chance) + 2 * np.sqrt(chance))
 
 
 class WithoutTransients:
     """An exposure's images, in which zingers and dropouts read NaN."""
 
-    def __init__(self, levels: Levels | LineIntegrals, found: Transients) -> None:
-        self._levels, self._found, self.shape = levels, found, levels.exposure.shape
+    def __init__(self, levels: Levels | LineIntegrals, transients: Transients) -> None:
+        self.shape = levels.exposure.shape
+        self._levels = levels
+        self._transients = transients
         self.whole = isinstance(levels, Levels) and levels.sample.whole
 
     def __getitem__(self, view: int) -> np.ndarray:
         raw = np.array(self._levels.exposure.images[view], np.float32)
         frame = self._levels.of(raw)
-        if self._found.zingers:
-            raw[_zingers(frame, self._found.threshold) > 0] = np.nan
-        if self._found.dropouts:
+        if self._transients.zingers:
+            raw[_zingers(frame, self._transients.threshold) > 0] = np.nan
+        if self._transients.dropouts:
             raw[_dropouts(frame)] = np.nan
         return raw

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore.detector.air import find_air_offset
-from hdrcore.detector.bad_pixels import LEAST_VIEWS, Masked, find_bad_pixels, tally_views
+from hdrcore.detector.bad_pixels import LEAST_VIEWS, Masked, find_bad_pixels, pixel_statistics
 from hdrcore.detector.borders import find_unlit
 from hdrcore.detector.exposure import Images, OpenExposure, sample_images
 from hdrcore.detector.flat_field import Levels, LineIntegrals, normalized
@@ -21,53 +21,63 @@ from hdrcore.pipeline.fitting.description import Description, Position
 
 _WIDEST_BORDER = 0.25  # of the detector, at each side
 _WIDEST_IN_A_STRIP = 0.1  # In a multiscan, the part itself covers one side of a strip, for at least the overlap.
-_NOTABLE_AIR = 0.05
+_NOTABLE_AIR = 0.05  # of a line integral; a larger offset is worth a warning
+_HALF_TURN = 170  # degrees, nearly. On a shorter arc, the mean view does not mirror about the axis.
+_FULL_TURN = 350  # degrees, nearly
 
 
 def blend_references(position: Position, fitting: Fitting) -> Position:
     """Follow the flat and the dark through the scan, where they were taken more than once."""
-    exposures = [
-        _mended(replace(one.exposure, flats=None, darks=None), Blended(one), blended=change)
-        if isinstance(one, Levels) and (change := change_of(one.exposure))
-        else one.exposure
-        for one in position.stack.members
-    ]
+    exposures = []
+    for member in position.stack.members:
+        exposure = member.exposure
+        if isinstance(member, Levels) and (change := change_of(exposure)):
+            exposure = _mended(replace(exposure, flats=None, darks=None), Blended(member), blended=change)
+        exposures.append(exposure)
     return _refitted(position, exposures, fitting)
 
 
 def mask_bad_pixels(position: Position, fitting: Fitting) -> Position:
     """Make blind the pixels that are unlit, dead, weak or hot in any exposure."""
-    scan, members = fitting.scan, position.stack.members
+    scan = fitting.scan
+    members = position.stack.members
     bad, unlit = np.zeros((2, *scan.detector), bool)
     for member in filter(_is_raw, members):
-        tally = tally_views(normalized(member), fitting.workers)
+        statistics = pixel_statistics(normalized(member), fitting.workers)
         widest = _WIDEST_IN_A_STRIP if scan.is_multiscan else _WIDEST_BORDER
-        unlit |= find_unlit(tally.means, tally.lowest, widest, not scan.is_multiscan)
-        mean = tally.means.mean(axis=0)
+        unlit |= find_unlit(statistics.means, statistics.lowest, widest, not scan.is_multiscan)
+        mean = statistics.means.mean(axis=0)
         if unlit.any():
             mean[unlit] = np.nan
             bridge(mean)
-        bad |= find_bad_pixels(tally, mean, _play(fitting.scan.angles_of(member.exposure), fitting))
+        bad |= find_bad_pixels(statistics, mean, _axis_tolerance(fitting.scan.angles_of(member.exposure), fitting))
     for levels in position.stack.levels:  # What one exposure's flat shows dead is dead in all of them.
         bad |= np.equal(levels.gain, 0)
-    if not (mask := bad | unlit).any():
+    mask = bad | unlit
+    if not mask.any():
         return position
     counts = {"bad_pixels": int(np.sum(bad & ~unlit)), "unlit_pixels": int(unlit.sum())}
-    exposures = [_mended(one.exposure, Masked(one.exposure.images, mask), **counts) for one in members]
+    exposures = [_mended(member.exposure, Masked(member.exposure.images, mask), **counts) for member in members]
     return _refitted(position, exposures, fitting)
 
 
 def remove_zingers(position: Position, fitting: Fitting) -> Position:
     """Make blind, view by view, the pixels that flash or drop out."""
-    members, exposures = position.stack.members, []
-    for member in members:
+    exposures = []
+    for member in position.stack.members:
         exposure = member.exposure
         if _is_raw(member):
-            found = find_transients(member, fitting.scan.angles_of(member.exposure), fitting.workers)
-            if found.zingers or found.dropouts or found.dropped:
-                images = WithoutTransients(member, found) if found.zingers or found.dropouts else exposure.images
-                figures = {"zingers": found.zingers, "dropouts": found.dropouts, "dropped": found.dropped}
-                exposure = _mended(exposure, images, **figures)
+            transients = find_transients(member, fitting.scan.angles_of(exposure), fitting.workers)
+            if transients.zingers or transients.dropouts:
+                exposure = _mended(
+                    exposure,
+                    WithoutTransients(member, transients),
+                    zingers=transients.zingers,
+                    dropouts=transients.dropouts,
+                    dropped=transients.dropped,
+                )
+            elif transients.dropped:
+                exposure = _mended(exposure, exposure.images, zingers=0.0, dropouts=0.0, dropped=transients.dropped)
         exposures.append(exposure)
     return _refitted(position, exposures, fitting)
 
@@ -78,34 +88,38 @@ def correct_air(found: Description, fitting: Fitting) -> Description:
     Only the outer strips of a multiscan see air. What they find holds for every exposure that has the same flat.
     """
     outer = dict.fromkeys([found.positions[0], found.positions[-1]])
-    seen = [(one.exposure, _air_offset(one, fitting)) for position in outer for one in position.stack.members]
+    seen = [(member.exposure, _air_offset(member, fitting)) for position in outer for member in position.stack.members]
+
+    def shares_air(exposure: OpenExposure, other: OpenExposure) -> bool:
+        return _same_flat(exposure, other) if fitting.scan.is_multiscan else other is exposure
 
     def corrected(exposure: OpenExposure) -> OpenExposure:
-        offsets = [
-            offset
-            for other, offset in seen
-            if offset and (_same_flat(exposure, other) if fitting.scan.is_multiscan else other is exposure)
-        ]
-        if not offsets:
-            return exposure
-        offset = min(offsets)
-        if exposure.flat is not None and exposure.counts:
-            # Just under air, since a plateau below the flat is a sign of saturation.
-            flat = exposure.dark + (exposure.flat - exposure.dark) * float(np.exp(-offset - 1e-5))
-            return _mended(replace(exposure, flat=flat), exposure.images, air_offset=offset)
-        most = exposure.max_line_integral and exposure.max_line_integral - offset
-        return _mended(
-            replace(exposure, max_line_integral=most), Masked(exposure.images, None, offset), air_offset=offset
-        )
+        offsets = [offset for other, offset in seen if offset and shares_air(exposure, other)]
+        return _without_air_offset(exposure, min(offsets)) if offsets else exposure
 
-    positions = (_refitted(p, [corrected(one.exposure) for one in p.stack.members], fitting) for p in found.positions)
+    positions = []
+    for position in found.positions:
+        exposures = [corrected(member.exposure) for member in position.stack.members]
+        positions.append(_refitted(position, exposures, fitting))
     return replace(found, positions=tuple(positions))
+
+
+def _without_air_offset(exposure: OpenExposure, offset: float) -> OpenExposure:
+    """Return an exposure whose line integrals are lower by `offset`: through its flat, if it has one."""
+    if exposure.flat is not None and exposure.counts:
+        # Just under air, since a plateau below the flat is a sign of saturation.
+        flat = exposure.dark + (exposure.flat - exposure.dark) * float(np.exp(-offset - 1e-5))
+        return _mended(replace(exposure, flat=flat), exposure.images, air_offset=offset)
+    if exposure.max_line_integral:
+        exposure = replace(exposure, max_line_integral=exposure.max_line_integral - offset)
+    return _mended(exposure, Masked(exposure.images, None, offset), air_offset=offset)
 
 
 def warnings_of(stack: Stack) -> Iterator[str]:
     """Name the mends that are large enough for the user to know of."""
     for exposure in (member.exposure for member in stack.members):
-        defects, (_, rows, columns) = exposure.defects, exposure.shape
+        defects = exposure.defects
+        _, rows, columns = exposure.shape
         if defects.unlit_pixels >= max(rows, 2):
             yield (
                 f"{100 * defects.unlit_pixels / (rows * columns):.2g}% of the detector is unlit at its borders, as by "
@@ -137,16 +151,20 @@ def _is_raw(member: Levels | LineIntegrals) -> bool:
     return member.exposure.shape[0] >= LEAST_VIEWS and member.exposure.weights is None
 
 
-def _play(angles: np.ndarray, fitting: Fitting) -> float:
+def _axis_tolerance(angles: np.ndarray, fitting: Fitting) -> float:
     """Return within how many columns the mean view shows where the axis is."""
-    (rows, columns), degrees = fitting.scan.detector, Coverage.of(angles).degrees
-    if fitting.scan.is_multiscan or fitting.scan.file.mount or degrees < 170:
+    rows, columns = fitting.scan.detector
+    degrees = Coverage.of(angles).degrees
+    if fitting.scan.is_multiscan or fitting.scan.file.mount or degrees < _HALF_TURN:
         return np.inf
-    return 2 + 0.02 * rows + (0.01 if degrees > 350 else 0.1) * columns  # The axis may lean by two degrees.
+    for_tilt = 0.02 * rows  # The axis may lean by two degrees.
+    share_of_width = 0.01 if degrees > _FULL_TURN else 0.1
+    return 2 + for_tilt + share_of_width * columns
 
 
 def _air_offset(member: Levels | LineIntegrals, fitting: Fitting) -> float:
-    stated = next(one for one in fitting.scan.exposures if one.name == member.exposure.name)
+    """Return the line integral that air has in an exposure; 0 if that is right, or was not set by a flat."""
+    stated = next(exposure for exposure in fitting.scan.exposures if exposure.name == member.exposure.name)
     if stated.weights is not None or (isinstance(member, Levels) and member.air_from != "flat"):
         return 0.0
     if isinstance(member, Levels):
@@ -160,8 +178,8 @@ def _air_offset(member: Levels | LineIntegrals, fitting: Fitting) -> float:
     return min(offset, 0.0) if fitting.scan.file.geometry.axis_lean else offset
 
 
-def _same_flat(one: OpenExposure, other: OpenExposure) -> bool:
-    return one.kv == other.kv and np.array_equal(np.asarray(one.flat), np.asarray(other.flat))
+def _same_flat(exposure: OpenExposure, other: OpenExposure) -> bool:
+    return exposure.kv == other.kv and np.array_equal(np.asarray(exposure.flat), np.asarray(other.flat))
 
 
 def _mended(exposure: OpenExposure, images: Images, **figures: Any) -> OpenExposure:

@@ -1,4 +1,4 @@
-"""Ring removal."""
+"""The step that removes ring artefacts."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from hdrcore.geometry.coverage import Coverage
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
 from hdrcore.pipeline.fitting.streams import build_position
+
+_SHORT_ARC = 179  # degrees. On no more than this, the part's own shadow hardly moves.
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Rings:
 
 def remove_rings(position: Position, fitting: Fitting) -> Position:
     """Find the pattern that all views share."""
-    # On a short arc, the part's own shadow hardly moves. Projections that hdrcore wrote have had their turn.
-    if Coverage.of(position.angles).degrees <= 179 or fitting.scan.exposures[0].weights is not None:
+    corrected_already = fitting.scan.exposures[0].weights is not None  # as are projections that hdrcore wrote
+    if corrected_already or Coverage.of(position.angles).degrees <= _SHORT_ARC:
         return position
     pattern = find_rings(build_position(position), fitting.workers, fitting.settings.preview)
     return position.corrected("rings", None if pattern is None else Rings(pattern))
