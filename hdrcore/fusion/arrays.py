@@ -53,25 +53,32 @@ def fuse(
         raise InputError("exposures must be a list of [view, row, column] arrays")
     shape = stacks[0].shape
 
-    def each(name: str, value: Any) -> list[Any]:
+    def per_exposure(name: str, value: Any) -> list[Any]:
         listed = isinstance(value, list | tuple) or np.ndim(value) in (1, 3)
         if listed and len(value) != len(stacks):
             raise InputError(f"{name} has {len(value)} entries for {len(stacks)} exposures")
         return [_level(name, item, shape[1:]) for item in (value if listed else [value] * len(stacks))]
 
     settings = zip(
-        stacks, each("kv", kv), each("flat", flat), each("dark", dark), each("saturation", saturation), strict=True
+        stacks,
+        per_exposure("kv", kv),
+        per_exposure("flat", flat),
+        per_exposure("dark", dark),
+        per_exposure("saturation", saturation),
+        strict=True,
     )
     described = []
-    for number, (images, voltage, white, black, limit) in enumerate(settings, 1):
+    for number, (images, voltage, flat_level, dark_level, limit) in enumerate(settings, 1):
         name = f"exposure {number}" + (f" ({voltage:g} kV)" if voltage else "")
         images = shaped(images, shape, name, "[view, row, column]", flat_axis=1)
-        described.append(OpenExposure(name, images, True, voltage, white, 0.0 if black is None else black, limit))
+        dark_level = 0.0 if dark_level is None else dark_level
+        described.append(OpenExposure(name, images, kv=voltage, flat=flat_level, dark=dark_level, saturation=limit))
     workers = Workers.of(threads, progress)
     return line_integrals(fit_stack(described, method, workers)).load(workers, "Fusing")
 
 
 def _level(name: str, value: Any, detector: tuple[int, ...]) -> Level:
+    """Return a checked setting of one exposure: a number, None, or for a flat or a dark an image."""
     if value is None:
         return None
     if np.ndim(value) and name in ("flat", "dark"):

@@ -7,7 +7,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-_LEAST_SLOPE = 0.02
+_LEAST_SLOPE = 0.02  # of the mean slope, so that a curve can be inverted
+_SLOPES_BEYOND = (0.75, 1.6)  # of the mean slope: the range that is allowed where no points hold the curve
+_AS_GOOD = 1.25  # A stiffer curve is preferred while its misfit is within this factor of the best,
+_MISFIT_SLACK = 0.3  # and this much more.
 _SHORTEST_BEND = 0.8  # Over a shorter range of line integrals, a bend is more likely a fault than the spectrum.
 
 
@@ -19,7 +22,9 @@ class Curve:
     y: np.ndarray
 
     def __call__(self, at: ArrayLike) -> np.ndarray:
-        x, y, at = self.x, self.y, np.asarray(at, np.float64)
+        x = self.x
+        y = self.y
+        at = np.asarray(at, np.float64)
         below = np.minimum(at - x[0], 0) * (y[1] - y[0]) / (x[1] - x[0])
         above = np.maximum(at - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
         return np.interp(at, x, y) + below + above
@@ -45,8 +50,11 @@ def line(slope: float, intercept: float) -> Curve:
 
 def median_line(x: np.ndarray, y: np.ndarray) -> Curve:
     """Fit a line to a few points by Siegel's repeated medians, which half of them cannot mislead."""
-    run = x - x[:, None]
-    slope = np.median([np.median((y - b)[d != 0] / d[d != 0]) for b, d in zip(y, run, strict=True)])
+    slopes = []
+    for x0, y0 in zip(x, y, strict=True):
+        apart = x != x0
+        slopes.append(np.median((y[apart] - y0) / (x[apart] - x0)))
+    slope = np.median(slopes)
     return line(slope, np.median(y - slope * x))
 
 
@@ -56,25 +64,36 @@ def stiffest_curve(x: np.ndarray, y: np.ndarray, errors: np.ndarray, unit_slope:
     The first is a line; with `unit_slope`, a plain shift comes before it.
     """
     span = float(np.ptp(x))
-    models: list[Callable[[np.ndarray], Curve]] = [
-        lambda w: line(1.0, np.average(y - x, weights=w)),
-        lambda w: line(*np.polyfit(x, y, 1, w=np.sqrt(w))),
-        *(
-            partial(_smooth_curve, x, y, length=span / n, reach=span / 2)
-            for n in (3, 6, 12, 24)
-            if len(x) > n + 2 and span > _SHORTEST_BEND
-        ),
-    ]
+    models: list[Callable[[np.ndarray], Curve]] = []
+    if unit_slope:
+        models.append(lambda weights: line(1.0, np.average(y - x, weights=weights)))
+    models.append(lambda weights: line(*np.polyfit(x, y, 1, w=np.sqrt(weights))))
+    for pieces in (3, 6, 12, 24):
+        if len(x) > pieces + 2 and span > _SHORTEST_BEND:
+            models.append(partial(_smooth_curve, x, y, length=span / pieces, reach=span / 2))
     fits = []
-    for model in models[0 if unit_slope else 1 :]:
-        curve = model(errors**-2.0)
-        for _ in range(5):
-            excess = ((y - curve(x)) / errors) ** 2
-            curve = model(errors**-2.0 / (1 + excess / (4 * max(1, 2 * np.median(excess)))))
+    for model in models:
+        curve, misfit = _reweighted(model, x, y, errors)
         if (np.diff(curve.y) > 0).all():
-            fits.append((curve, np.mean(4 * np.log1p(((y - curve(x)) / errors) ** 2 / 4))))
+            fits.append((curve, misfit))
     best = min((misfit for _, misfit in fits), default=0)
-    return next((curve for curve, misfit in fits if misfit <= 1.25 * best + 0.3), line(1, np.median(y - x)))
+    for curve, misfit in fits:
+        if misfit <= _AS_GOOD * best + _MISFIT_SLACK:
+            return curve
+    return line(1, np.median(y - x))
+
+
+def _reweighted(
+    model: Callable[[np.ndarray], Curve], x: np.ndarray, y: np.ndarray, errors: np.ndarray
+) -> tuple[Curve, float]:
+    """Fit a model by iteratively reweighted least squares with a Cauchy loss. Return the curve and its mean loss."""
+    curve = model(errors**-2.0)
+    for _ in range(5):
+        squares = ((y - curve(x)) / errors) ** 2
+        scale = 4 * max(1, 2 * np.median(squares))
+        curve = model(errors**-2.0 / (1 + squares / scale))
+    squares = ((y - curve(x)) / errors) ** 2
+    return curve, float(np.mean(4 * np.log1p(squares / 4)))
 
 
 def _smooth_curve(x: np.ndarray, y: np.ndarray, weights: np.ndarray, length: float, reach: float) -> Curve:
@@ -90,9 +109,11 @@ def _smooth_curve(x: np.ndarray, y: np.ndarray, weights: np.ndarray, length: flo
     second, third = (np.diff(np.eye(len(knots)), order, axis=0) for order in (2, 3))
     penalty = (length / step) ** 6 * (third.T @ third + (step / reach) ** 2 * second.T @ second)
     fitted = np.linalg.solve(design.T * weights @ design + penalty, design.T @ (weights * y))
-    mean, beyond = step * np.ptp(y) / np.ptp(x), (knots[1:] < x.min()) | (knots[:-1] > x.max())
-    rises = np.maximum(np.diff(fitted), _LEAST_SLOPE * mean)
-    rising = np.concatenate([[0], np.cumsum(np.where(beyond, np.clip(rises, 0.75 * mean, 1.6 * mean), rises))])
+    mean_rise = step * np.ptp(y) / np.ptp(x)
+    beyond = (knots[1:] < x.min()) | (knots[:-1] > x.max())
+    rises = np.maximum(np.diff(fitted), _LEAST_SLOPE * mean_rise)
+    rises[beyond] = np.clip(rises[beyond], _SLOPES_BEYOND[0] * mean_rise, _SLOPES_BEYOND[1] * mean_rise)
+    rising = np.concatenate([[0], np.cumsum(rises)])
     return Curve(knots, rising + np.average(y - np.interp(x, knots, rising), weights=weights))
 
 
@@ -100,5 +121,8 @@ def binned_medians(key: np.ndarray, *values: np.ndarray, bins: int = 48) -> tupl
     """Return the count, and the median of each of `values`, in equal bins of `key` that hold a few points."""
     order = np.argsort(key)
     edges = np.linspace(np.quantile(key, 0.0005), np.quantile(key, 0.9995), bins + 1)
-    groups = [g for g in np.split(order, np.searchsorted(key[order], edges[1:-1])) if len(g) >= 5]
-    return (np.array([len(g) for g in groups]), *(np.array([np.median(v[g]) for g in groups], float) for v in values))
+    groups = np.split(order, np.searchsorted(key[order], edges[1:-1]))
+    groups = [group for group in groups if len(group) >= 5]
+    counts = np.array([len(group) for group in groups])
+    medians = [np.array([np.median(series[group]) for group in groups], float) for series in values]
+    return counts, *medians

@@ -11,7 +11,7 @@ from hdrcore.detector.flux import drifts
 from hdrcore.errors import DataError
 from hdrcore.frames import Frame
 from hdrcore.fusion.curve import Curve, binned_medians, line, median_line, stiffest_curve
-from hdrcore.noise import MAD
+from hdrcore.noise import MAD, robust_deviation
 
 METHODS = ("curve", "gray", "log")
 
@@ -19,6 +19,11 @@ LEAST_PIXELS = 50  # for a median to be steady
 _MOST_DRIFT = 0.15  # RMS, of a line integral; no working tube drifts more
 _COHERENCE = 400  # Noise averages out over the pixels of a region, some twenty by twenty. A bias does not.
 _LEAST_LAG = 4  # pixels, between two whose noise is independent though the scintillator blurs
+_LEAST_CORRELATION = 0.5  # Under this, two exposures do not rise together.
+_THIN = 0.5  # A section with a smaller line integral is thin.
+_SOFTER = 1.1  # A link that is steeper than this leads to a plainly softer beam.
+_MOST_DISAGREEMENT = 0.7  # of a drift: by how much thin and thick sections may differ about it
+_MEDIAN_ERROR = 1.25  # The standard error of a median, over that of a mean.
 
 
 class Overlap(NamedTuple):
@@ -46,7 +51,7 @@ class Link:
     def softens(self) -> bool:
         """Whether the brighter one is plainly absorbed more, even in thin sections, where no floor can feign that."""
         thin = max(float(self.overlap.dim.min()), 0)
-        return bool(thin < 0.5 and self.curve.slope(np.linspace(thin, thin + 0.5, 9)).min() > 1.1)
+        return bool(thin < _THIN and self.curve.slope(np.linspace(thin, thin + _THIN, 9)).min() > _SOFTER)
 
     def less(self, dim: float, bright: float) -> "Link":
         """Return the link after those amounts were taken from the line integrals of its exposures."""
@@ -63,25 +68,28 @@ class Link:
         variance = variances[0] + variances[1]
         misfit = (y - self.curve(x))[variance <= np.median(variance)]
         middle = float(np.median(misfit))
-        return middle, 1.25 * MAD * float(np.median(np.abs(misfit - middle))) / np.sqrt(len(misfit))
+        return middle, _MEDIAN_ERROR * robust_deviation(misfit - middle) / np.sqrt(len(misfit))
 
 
 def overlap_of(dim: Frame, bright: Frame, where: np.ndarray | bool = True) -> Overlap:
+    """Return the pixels, within `where`, that are measurements in both frames."""
     both = (dim.weights > 0) & (bright.weights > 0) & where
     return Overlap(dim.values[both], bright.values[both], 1 / dim.weights[both], 1 / bright.weights[both])
 
 
 def fit_link(dim: Levels, bright: Levels, method: str) -> Link:
     """Fit the map from `dim` to `bright` by one of `METHODS`."""
-    overlap = overlap_of(*(frames := (dim.sampled(), bright.sampled())))
-    x, y = overlap.dim.astype(np.float64), overlap.bright.astype(np.float64)
+    frames = dim.sampled(), bright.sampled()
+    overlap = overlap_of(*frames)
+    x = overlap.dim.astype(np.float64)
+    y = overlap.bright.astype(np.float64)
     names = f"{dim.exposure.name} and {bright.exposure.name}"
     if len(x) < LEAST_PIXELS:
         raise DataError(
             f"{names} have no overlap: {len(x)} sampled pixels are neither saturated nor starved in both. "
             "Add an exposure between them, or check `saturation` and `dark`"
         )
-    if min(np.ptp(x), np.ptp(y)) == 0 or np.corrcoef(x, y)[0, 1] < 0.5:
+    if min(np.ptp(x), np.ptp(y)) == 0 or np.corrcoef(x, y)[0, 1] < _LEAST_CORRELATION:
         raise DataError(
             f"{names} have no usable overlap: where both are valid, they do not rise together. "
             "Add an exposure between them, or check that they show the same part at the same angles"
@@ -94,12 +102,13 @@ def fit_link(dim: Levels, bright: Levels, method: str) -> Link:
         figures = {"slope": slope, "intercept": intercept}
     elif method == "log":
         slope, intercept = np.polyfit(x, y, 1)
-        curve, figures = line(slope, intercept), {"slope": slope}
+        curve = line(slope, intercept)
+        figures = {"slope": slope}
     else:
         curve = _robust_curve(overlap, dim, bright)
         low, high = np.quantile(x, [0.05, 0.95])
         figures = {"slope": (curve(high) - curve(low)) / max(high - low, 1e-9)}
-    figures["scatter"] = MAD * np.median(np.abs(y - curve(x)))
+    figures["scatter"] = robust_deviation(y - curve(x))
     bias = _bias(*frames, curve) if method == "curve" else np.zeros((2, 1))
     figures["bias"] = np.sqrt(np.mean(np.interp(x, *bias)) / _COHERENCE)
     figures = {key: float(value) for key, value in figures.items()}
@@ -115,21 +124,24 @@ def follow_flux(dim: Levels, bright: Levels, link: Link, method: str) -> tuple[L
     """
 
     def offsets(lowest: float = -np.inf, highest: float = np.inf) -> np.ndarray:
+        """Return each sampled view's offset from the link, and its error, within a range of line integrals."""
         values, weights = dim.sampled()
         weights = weights * ((values > lowest) & (values <= highest))
         views = zip(values, weights, *bright.sampled(), strict=True)
         return np.array([link.offset(Frame(*view[:2]), Frame(*view[2:])) for view in views]).T
 
-    found, errors = offsets()
-    if not drifts(found, errors) or found.std() > _MOST_DRIFT:
+    drift, errors = offsets()
+    if not drifts(drift, errors) or drift.std() > _MOST_DRIFT:
         return bright, link
     middle = float(np.median(link.overlap.dim))
-    thin, thick = offsets(highest=middle)[0], offsets(lowest=middle)[0]
-    if np.std(thin - thick) > 0.7 * np.std(thick):
+    thin, _ = offsets(highest=middle)
+    thick, _ = offsets(lowest=middle)
+    if np.std(thin - thick) > _MOST_DISAGREEMENT * np.std(thick):
         return bright, link
-    for again, trial in enumerate(("log", "curve", "curve", method)):
-        found = offsets()[0] if again else found
-        bright = replace(bright, sample_drift=bright.sample_drift + found - np.median(found))
+    for iteration, trial in enumerate(("log", "curve", "curve", method)):
+        if iteration > 0:
+            drift, _ = offsets()
+        bright = replace(bright, sample_drift=bright.sample_drift + drift - np.median(drift))
         link = fit_link(dim, bright, trial)
     return bright, link
 
@@ -143,14 +155,17 @@ def _bias(dim: Frame, bright: Frame, curve: Curve) -> np.ndarray:
     residual = np.where((dim.weights > 0) & (bright.weights > 0), bright.values - curve(dim.values), np.nan)
     known = np.isfinite(residual[..., lag:] + residual[..., :-lag])
     # The level is that of a third pixel, between the two. Their own noise would sort them.
-    one, other = residual[..., lag:][known], residual[..., :-lag][known]
+    right = residual[..., lag:][known]
+    left = residual[..., :-lag][known]
     level = dim.values[..., lag // 2 : lag // 2 - lag][known]
-    edges, points = np.linspace(level.min(initial=0), level.max(initial=0), 17), []
+    edges = np.linspace(level.min(initial=0), level.max(initial=0), 17)
+    points = []
     for group in np.split(np.argsort(level), np.searchsorted(np.sort(level), edges[1:-1])):
         if len(group) >= LEAST_PIXELS:
-            most = 2 * np.quantile(np.abs(one[group]), 0.98)  # A few wild pixels are no bias.
-            products = np.clip(one[group], -most, most) * np.clip(other[group], -most, most)
-            points.append((level[group].mean(), max(products.mean() - 3 * products.std() / np.sqrt(len(group)), 0)))
+            most = 2 * np.quantile(np.abs(right[group]), 0.98)  # A few wild pixels are no bias.
+            products = np.clip(right[group], -most, most) * np.clip(left[group], -most, most)
+            covariance = products.mean() - 3 * products.std() / np.sqrt(len(group))  # at least
+            points.append((level[group].mean(), max(covariance, 0)))
     return np.array(points or [(0.0, 0.0)]).T * [[1], [_COHERENCE]]
 
 
@@ -165,8 +180,8 @@ def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
         return line(1.0, float(np.median(overlap.bright - overlap.dim)))
     pilot = median_line(x, y)
     residual = overlap.bright - pilot(overlap.dim)
-    _, middles, usual = binned_medians(key, key, residual)
-    straying = np.abs(residual - np.interp(key, middles, usual))
+    _, middles, median_residuals = binned_medians(key, key, residual)
+    straying = np.abs(residual - np.interp(key, middles, median_residuals))
     count, x, residual, variance, straying = binned_medians(key, overlap.dim, residual, variance, straying)
     y = pilot(x) + residual
 
@@ -178,6 +193,9 @@ def _robust_curve(overlap: Overlap, dim: Levels, bright: Levels) -> Curve:
     # Rays that stray beyond their noise hold other materials. Their median is one mix, and not the link.
     mixed = np.maximum((MAD * straying) ** 2 - 2 * variance, 0)
     errors = np.sqrt(np.pi / 2 * variance / count + bias**2 + mixed + 2e-4**2)
-    if dim.air_from and bright.air_from and x.min() > 0 and abs(pilot(0)) < 0.05 + 0.1 * x.min():
-        x, y, errors = np.append(0, x), np.append(0, y), np.append(errors.min(), errors)
+    both_know_air = dim.air_from and bright.air_from
+    if both_know_air and x.min() > 0 and abs(pilot(0)) < 0.05 + 0.1 * x.min():  # Air is then a point of the link.
+        x = np.append(0, x)
+        y = np.append(0, y)
+        errors = np.append(errors.min(), errors)
     return stiffest_curve(x, y, errors, unit_slope=True)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hdrcore.detector.exposure import OpenExposure, sample_images
+from hdrcore.detector.exposure import OpenExposure, RawSample, sample_images
 from hdrcore.detector.flat_field import Levels, LineIntegrals, as_counts
 from hdrcore.errors import DataError, check_choice
 from hdrcore.fusion.curve import Curve, line
@@ -16,7 +16,9 @@ from hdrcore.fusion.limits import find_ceiling, find_floor
 from hdrcore.fusion.links import METHODS, Link, fit_link
 from hdrcore.threads import Workers
 
-_FEW = 1e-3  # a share of the pixels
+_FEW_STARVED = 1e-3  # An exposure with no larger share of starved pixels gets through the part.
+_FEW_MEASURED = 0.05  # One with no larger share of measured pixels only saturates.
+_CLEAR_OF_SATURATION = 0.8  # of the saturation, under which an open beam can be trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Stack:
     @property
     def air_from(self) -> str | None:
         """Where the level of air came from."""
-        return self.levels[_anchor(self)].air_from if self.levels else None
+        return self.levels[_air_reference(self)].air_from if self.levels else None
 
     @property
     def follows(self) -> list[bool]:
@@ -97,23 +99,33 @@ class Stack:
         """Return the variance to add to an exposure's line integrals, for how it strays from those nearer the top."""
         if k == self.top or self.unbiased:
             return np.zeros_like(at)
-        better, link = (k + 1, self.links[k]) if k < self.top else (k - 1, self.links[k - 1])
-        curve = link.curve if k < self.top else link.curve.inverse()
-        there, levels = curve(at), self.levels[better]
-        own = np.interp(at, *link.bias) / curve.slope(at) ** 2 if k < self.top else np.interp(there, *link.bias)
+        if k < self.top:
+            better = k + 1
+            link = self.links[k]
+            curve = link.curve
+            there = curve(at)
+            link_bias = np.interp(at, *link.bias) / curve.slope(at) ** 2
+        else:
+            better = k - 1
+            link = self.links[better]
+            curve = link.curve.inverse()
+            there = curve(at)
+            link_bias = np.interp(there, *link.bias)
+        levels = self.levels[better]
         # Where the better one measures nothing, there is nothing to give way to.
         signal = levels.air * np.exp(-np.clip(there, -20, 60))
         valid = (signal < 1.1 * levels.saturation) & (signal > levels.floor)
-        return valid * (own + self.bias(better, there) / curve.slope(at) ** 2)
+        return np.where(valid, link_bias + self.bias(better, there) / curve.slope(at) ** 2, 0)
 
     def with_air_at(self, air: float) -> Self:
         """Return the stack with `air` taken off its scale. Exposures without an open beam of their own follow."""
         curves = [Curve(curve.x, curve.y - air) for curve in self.curves]
-        levels, zeros = list(self.levels), np.zeros(len(curves))
-        for k, (own, curve) in enumerate(zip(self.levels, curves, strict=True)):
-            if own.air_from in (None, "overlap"):
+        levels = list(self.levels)
+        zeros = np.zeros(len(curves))
+        for k, (member, curve) in enumerate(zip(self.levels, curves, strict=True)):
+            if member.air_from in (None, "overlap"):
                 zeros[k] = curve.inverse()(0)
-                levels[k] = replace(own, air=own.air * float(np.exp(-zeros[k])), air_from="overlap")
+                levels[k] = replace(member, air=member.air * float(np.exp(-zeros[k])), air_from="overlap")
                 curves[k] = Curve(curve.x - zeros[k], curve.y)
         links = (link.less(*pair) for link, pair in zip(self.links, pairwise(zeros.tolist()), strict=True))
         return replace(self, levels=tuple(levels), curves=tuple(curves), links=tuple(links))
@@ -144,39 +156,58 @@ def fit_levels(
         return Stack((), method, LineIntegrals.fit(exposures[0], sample_images(exposures[0].images, workers)))
     exposures = [as_counts(exposure) for exposure in exposures]
     samples = [sample_images(exposure.images, workers) for exposure in exposures]
+    fitted: list[Levels] = []
+    for k in _dimmest_first(exposures, samples):
+        exposure = exposures[k]
+        dimmest = not fitted
+        brightest = len(fitted) == len(samples) - 1
+        capped = exposure
+        if not dimmest and fitted[-1].exposure.shape == exposure.shape:
+            # Whether the flat is sound depends on the ceiling, so that is found without it.
+            trial = Levels.fit(replace(exposure, flat=None), samples[k], False, brightest, gain)
+            capped = replace(exposure, saturation=find_ceiling(fitted[-1], trial))
+        levels = Levels.fit(capped, samples[k], dimmest, brightest, gain)
+        fitted.append(replace(levels, exposure=exposure))
+        gain = levels.gain
+    return Stack(_with_shared_gain(fitted), method)
+
+
+def _dimmest_first(exposures: Sequence[OpenExposure], samples: Sequence[RawSample]) -> np.ndarray:
+    """Return the order of the exposures by their mean signal, and then by their voltage."""
     brightness = [
         np.nan_to_num(sample.raw - sample.of(exposure.dark), posinf=0, neginf=0).mean()
         for exposure, sample in zip(exposures, samples, strict=True)
     ]
-    fitted: list[Levels] = []
-    for k in np.lexsort([[exposure.kv or 0 for exposure in exposures], brightness]):
-        exposure, sample, brightest = exposures[k], samples[k], len(fitted) == len(samples) - 1
-        gain, capped = fitted[-1].gain if fitted else gain, exposure
-        if fitted and fitted[-1].exposure.shape == exposure.shape:
-            # Whether the flat is sound depends on the ceiling, so that is found without it.
-            trial = Levels.fit(replace(exposure, flat=None), sample, False, brightest, gain)
-            capped = replace(exposure, saturation=find_ceiling(fitted[-1], trial))
-        fitted.append(replace(Levels.fit(capped, sample, not fitted, brightest, gain), exposure=exposure))
-    lender = next((levels.gain for levels in fitted if np.ndim(levels.gain)), 1.0)
-    return Stack(tuple(levels if np.ndim(levels.gain) else replace(levels, gain=lender) for levels in fitted), method)
+    voltages = [exposure.kv or 0 for exposure in exposures]
+    return np.lexsort([voltages, brightness])
+
+
+def _with_shared_gain(fitted: Sequence[Levels]) -> tuple[Levels, ...]:
+    """Lend the first gain image to the exposures that have none."""
+    gain = next((levels.gain for levels in fitted if np.ndim(levels.gain)), 1.0)
+    return tuple(levels if np.ndim(levels.gain) else replace(levels, gain=gain) for levels in fitted)
 
 
 def link_exposures(stack: Stack, sees_air: bool = True) -> Stack:
     """Fit the link from each exposure to the next. Without a flat, air is estimated if the images see it."""
     levels = list(stack.levels)
     if sees_air and levels:
-        levels[_anchor(stack)] = levels[_anchor(stack)].with_air()
+        levels[_air_reference(stack)] = levels[_air_reference(stack)].with_air()
     links = []
     for k, (dim, bright) in enumerate(pairwise(levels), 1):
         if stack.method == "curve":
-            dim = levels[k - 1] = replace(dim, floor=find_floor(dim, bright))
+            dim = replace(dim, floor=find_floor(dim, bright))
+            levels[k - 1] = dim
         try:
             links.append(fit_link(dim, bright, stack.method))
         except DataError:
             # An exposure that only saturates, beside one that gets through, has nothing to add.
-            if (dim.sampled().weights < 0).mean() > _FEW or (bright.sampled().weights > 0).mean() > 50 * _FEW:
+            starved = (dim.sampled().weights < 0).mean()
+            measured = (bright.sampled().weights > 0).mean()
+            if starved > _FEW_STARVED or measured > _FEW_MEASURED:
                 raise
-            stack, levels = replace(stack, dropped=tuple(one.exposure.name for one in levels[k:])), levels[:k]
+            stack = replace(stack, dropped=tuple(member.exposure.name for member in levels[k:]))
+            levels = levels[:k]
             break
     return replace(stack, levels=tuple(levels), links=tuple(links))
 
@@ -190,20 +221,25 @@ def chain_links(stack: Stack) -> Stack:
         curves[k] = stack.links[k].curve.then(curves[k + 1])
     for k in range(stack.top + 1, len(curves)):
         curves[k] = stack.links[k - 1].curve.inverse().then(curves[k - 1])
-    levels = tuple(replace(one, fades=k > 0 and stack.method == "curve") for k, one in enumerate(stack.levels))
-    return replace(stack, levels=levels, curves=tuple(curves)).with_air_at(float(curves[_anchor(stack)](0)))
+    blends = stack.method == "curve"
+    levels = tuple(replace(member, fades=blends and k > 0) for k, member in enumerate(stack.levels))
+    air = float(curves[_air_reference(stack)](0))
+    return replace(stack, levels=levels, curves=tuple(curves)).with_air_at(air)
 
 
 def sees_own_air(levels: Levels) -> bool:
     """Whether an exposure has an open beam of its own, well under its saturation."""
-    return levels.air_from in ("flat", "images") and levels.air < 0.8 * levels.saturation
+    return levels.air_from in ("flat", "images") and levels.air < _CLEAR_OF_SATURATION * levels.saturation
 
 
-def _anchor(stack: Stack) -> int:
+def _air_reference(stack: Stack) -> int:
     """Return the exposure that says where air is: the dimmest that measures it, since brighter ones mostly saturate.
 
     If the one that sets the scale measures air too, no link need be trusted for it.
     """
     if stack.method == "curve" and sees_own_air(stack.levels[stack.top]):
         return stack.top
-    return next((k for k, one in enumerate(stack.levels) if one.air_from and (k == 0 or one.air < one.saturation)), 0)
+    for k, levels in enumerate(stack.levels):
+        if levels.air_from and (k == 0 or levels.air < levels.saturation):
+            return k
+    return 0

@@ -16,16 +16,17 @@ from hdrcore.geometry.coverage import Coverage, neighbours
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Position
 
+_JITTER = 0.02  # degrees, by which an encoder's readings of one angle may differ
+
 
 def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
     """Return the positions from left to right, with their levels. One with a flat lends its gains to the others."""
-    scan, groups, positions = fitting.scan, dict[float, list[int]](), []
-    for k, table in enumerate(scan.file.exposure):
-        groups.setdefault(table.table_shift or 0.0, []).append(k)
+    scan = fitting.scan
+    positions = []
     gain: np.ndarray | float = 1.0
-    lends = [isinstance(exposure.flat, np.ndarray) for exposure in scan.exposures]
-    for shift in sorted(groups, key=lambda x: (not any(lends[k] for k in groups[x]), -abs(x))):
-        exposures, angles = [scan.exposures[k] for k in groups[shift]], scan.angles[groups[shift][0]]
+    for shift, indices in _exposures_by_shift(fitting):
+        exposures = [scan.exposures[k] for k in indices]
+        angles = scan.angles[indices[0]]
         if scan.is_multiscan:  # A limit holds for the composite, since only there is air 0.
             exposures = [replace(exposure, max_line_integral=None) for exposure in exposures]
         stack = fit_levels(exposures, fitting.settings.fusion, fitting.workers, gain)
@@ -34,35 +35,54 @@ def fit_positions(fitting: Fitting) -> tuple[Position, ...]:
     return tuple(sorted(positions, key=lambda position: -position.shift))
 
 
+def _exposures_by_shift(fitting: Fitting) -> list[tuple[float, list[int]]]:
+    """Return each table shift with the indices of its exposures: those with a flat first, and then the outermost."""
+    groups: dict[float, list[int]] = {}
+    for k, table in enumerate(fitting.scan.file.exposure):
+        groups.setdefault(table.table_shift or 0.0, []).append(k)
+
+    def priority(shift: float) -> tuple[bool, float]:
+        has_flat = any(isinstance(fitting.scan.exposures[k].flat, np.ndarray) for k in groups[shift])
+        return not has_flat, -abs(shift)
+
+    return [(shift, groups[shift]) for shift in sorted(groups, key=priority)]
+
+
 def match_angles(position: Position, fitting: Fitting) -> Position:
     """Bring all exposures to the same angles: those of the one that says most, so that it is not interpolated."""
-    stack, scan = position.stack, fitting.scan
-    own = [scan.angles_of(member.exposure) + stack.turns.get(member.exposure.name, 0) for member in stack.members]
-    if all(_same_angles(angles, position.angles) for angles in own):
+    stack = position.stack
+    scan = fitting.scan
+    taken_at = [scan.angles_of(member.exposure) + stack.turns.get(member.exposure.name, 0) for member in stack.members]
+    if all(_same_angles(angles, position.angles) for angles in taken_at):
         return position
     names = ", ".join(member.exposure.name for member in stack.members)
     if scan.file.geometry.helix_pitch:
         raise InputError(f"{names} differ in their angles, so on a helix they cannot be fused")
-    says = [
-        len(a) ** 2 * np.mean(np.maximum(p * w, 0))
-        for a, (p, w) in zip(own, map(Levels.sampled, stack.levels), strict=True)
-    ]
-    best = own[int(np.argmax(says))]
-    angles = best[np.all([np.isfinite(neighbours(one, best)[:, 2]) for one in own], axis=0)]
+    merits = [_merit(levels, len(angles)) for levels, angles in zip(stack.levels, taken_at, strict=True)]
+    best = taken_at[int(np.argmax(merits))]
+    covered = [np.isfinite(neighbours(angles, best)[:, 2]) for angles in taken_at]
+    angles = best[np.all(covered, axis=0)]
     if len(angles) < len(best) / 2:
         raise InputError(f"{names} have under half of their arcs in common, so they cannot be fused")
-    exposures = [resampled(levels, one, angles) for levels, one in zip(stack.levels, own, strict=True)]
+    exposures = [resampled(levels, stated, angles) for levels, stated in zip(stack.levels, taken_at, strict=True)]
     return replace(position, stack=stack.refitted(exposures, fitting.workers), angles=angles)
+
+
+def _merit(levels: Levels, views: int) -> float:
+    """Return how much an exposure says of the part: more with its views, and with its weight within the shadow."""
+    values, weights = levels.sampled()
+    return views**2 * np.mean(np.maximum(values * weights, 0))
 
 
 def find_turns(position: Position, fitting: Fitting) -> Position:
     """Find how far each exposure is turned against the one that the scan file lists first."""
-    levels, scan = position.stack.levels, fitting.scan
+    levels = position.stack.levels
+    scan = fitting.scan
     if len(levels) < 2 or scan.file.geometry.helix_pitch:
         return position
-    pairs = list(pairwise((one, scan.angles_of(one.exposure)) for one in levels))
+    pairs = list(pairwise((member, scan.angles_of(member.exposure)) for member in levels))
     steps = fitting.workers.map(lambda pair: find_turn(*pair[0], *pair[1]), pairs)
-    turns = dict(zip((one.exposure.name for one in levels), np.cumsum([0, *steps]).tolist(), strict=True))
+    turns = dict(zip((member.exposure.name for member in levels), np.cumsum([0, *steps]).tolist(), strict=True))
     first = next(turns[exposure.name] for exposure in scan.exposures if exposure.name in turns)
     turns = {name: round(turn - first, 4) for name, turn in turns.items() if turn != first}
     return replace(position, stack=replace(position.stack, turns=turns))
@@ -73,16 +93,17 @@ def undo_shifts(position: Position, fitting: Fitting) -> Position:
     stack = position.stack
     steps = [find_shifts(dim, bright, position.angles, fitting.workers) for dim, bright in pairwise(stack.levels)]
     shifts = np.cumsum([np.zeros((len(position.angles), 2)), *steps], axis=0)
-    moved, largest = [], {}
-    for levels, by in zip(stack.levels, shifts, strict=False):
-        if far := np.abs(by).max() > LEAST_SHIFT:
-            largest[levels.exposure.name] = np.abs(by).max(axis=0).tolist()
-        moved.append(moved_back(levels, by) if far else levels.exposure)
-    return (
-        replace(position, stack=replace(stack, shifts=largest).refitted(moved, fitting.workers))
-        if largest
-        else position
-    )
+    moved = []
+    largest = {}
+    for levels, shift in zip(stack.levels, shifts, strict=False):
+        if np.abs(shift).max() > LEAST_SHIFT:
+            largest[levels.exposure.name] = np.abs(shift).max(axis=0).tolist()
+            moved.append(moved_back(levels, shift))
+        else:
+            moved.append(levels.exposure)
+    if not largest:
+        return position
+    return replace(position, stack=replace(stack, shifts=largest).refitted(moved, fitting.workers))
 
 
 def link(position: Position, fitting: Fitting) -> Position:
@@ -93,14 +114,18 @@ def link(position: Position, fitting: Fitting) -> Position:
 def correct_flux_drift(position: Position, fitting: Fitting) -> Position:
     """Follow each exposure's flux in air; or, where air saturates, by the exposure below."""
     stack = position.stack
-    levels, links = list(stack.levels), list(stack.links)
-    for k, own in enumerate(stack.levels):
-        in_air = sees_own_air(own) if k else own.air_from in ("flat", "images")
-        if in_air and (drift := find_drift(own.sampled(), own.sample.rows, fitting.scan.detector)):
-            levels[k] = replace(own, drift=drift, sample_drift=drift.offsets)
-        if k and (levels[k] is not own or levels[k - 1] is not stack.levels[k - 1]):
+    levels = list(stack.levels)
+    links = list(stack.links)
+    for k, member in enumerate(stack.levels):
+        in_air = sees_own_air(member) if k else member.air_from in ("flat", "images")
+        drift = find_drift(member.sampled(), member.sample.rows, fitting.scan.detector) if in_air else None
+        if drift:
+            levels[k] = replace(member, drift=drift, sample_drift=drift.offsets)
+        if k == 0:
+            continue
+        if drift or levels[k - 1] is not stack.levels[k - 1]:  # One end of the link has changed.
             links[k - 1] = fit_link(levels[k - 1], levels[k], stack.method)
-        if k and not in_air:
+        if not in_air:
             levels[k], links[k - 1] = follow_flux(levels[k - 1], levels[k], links[k - 1], stack.method)
     return replace(position, stack=replace(stack, levels=tuple(levels), links=tuple(links)))
 
@@ -110,7 +135,10 @@ def chain(position: Position, fitting: Fitting) -> Position:
     return replace(position, stack=chain_links(position.stack))
 
 
-def _same_angles(one: np.ndarray, other: np.ndarray) -> bool:
+def _same_angles(angles: np.ndarray, reference: np.ndarray) -> bool:
     """Whether two lists of angles differ by no more than an encoder's jitter."""
-    step = np.median(Coverage.of(other).shares)
-    return one.shape == other.shape and bool(np.abs((one - other + 180) % 360 - 180).max() < max(0.02, step / 12))
+    if angles.shape != reference.shape:
+        return False
+    step = np.median(Coverage.of(reference).shares)
+    differences = (angles - reference + 180) % 360 - 180
+    return bool(np.abs(differences).max() < max(_JITTER, step / 12))
