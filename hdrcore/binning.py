@@ -1,4 +1,4 @@
-"""Binning."""
+"""Detector binning: blocks of pixels are averaged into larger ones."""
 
 import numpy as np
 
@@ -9,13 +9,17 @@ from hdrcore.jit.binning import bin_image, bin_weights
 def binned(stream: Stream, factor: int) -> Stream:
     """Return a stream with blocks of pixels averaged, to go with `Geometry.binned`."""
     views, rows, columns = stream.shape
-    down, across = min(factor, rows), min(factor, columns)
+    if factor == 1:
+        return stream
+    down = min(factor, rows)
+    across = min(factor, columns)
     shape = rows // down, columns // across
 
     def read(view: int) -> Frame:
-        (values, weights), frame = stream.read(view), Frame(np.empty(shape, np.float32), np.empty(shape, np.float32))
+        values, weights = stream.read(view)
+        frame = Frame(np.empty(shape, np.float32), np.empty(shape, np.float32))
         bin_image(values, down, across, frame.values)
         bin_weights(weights, down, across, frame.weights)
         return frame
 
-    return stream if factor == 1 else Computed((views, *shape), read)
+    return Computed((views, *shape), read)

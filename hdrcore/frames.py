@@ -17,6 +17,7 @@ from hdrcore.threads import Workers
 _NOISE_VIEWS = 16
 _NOISE_ROWS = 32  # of each of those: enough pixels for the noise to a percent
 THUMBNAIL = (4, 32)  # sums of so many bands of rows, and of columns
+_THUMBNAIL_ROWS = 64  # at most, of a view, go into its thumbnail
 
 
 class Frame(NamedTuple):
@@ -93,7 +94,8 @@ class Computed(Stream):
     """A stream whose views come from a function."""
 
     def __init__(self, shape: tuple[int, int, int], read: Callable[[int], Frame]) -> None:
-        self.shape, self._read = shape, read
+        self.shape = shape
+        self._read = read
 
     def read(self, view: int) -> Frame:
         return self._read(view)
@@ -107,7 +109,12 @@ def mapped(stream: Stream, change: Callable[[int, Frame], Frame]) -> Stream:
 def cropped(stream: Stream, rows: slice = slice(None), columns: slice = slice(None)) -> Stream:
     """Return some rows and columns of a stream."""
     shape = (stream.shape[0], len(range(stream.shape[1])[rows]), len(range(stream.shape[2])[columns]))
-    return Computed(shape, lambda view: Frame(*(np.ascontiguousarray(x[rows, columns]) for x in stream.read(view))))
+
+    def read(view: int) -> Frame:
+        values, weights = stream.read(view)
+        return Frame(np.ascontiguousarray(values[rows, columns]), np.ascontiguousarray(weights[rows, columns]))
+
+    return Computed(shape, read)
 
 
 def cached(stream: Stream, count: int = 4) -> Stream:
@@ -126,14 +133,15 @@ def tallied(stream: Stream) -> tuple[Stream, Tally]:
     """Return a stream, and a tally in which it enters each view that is read."""
     views, rows, columns = stream.shape
     tally = Tally(np.zeros((views, 2), np.int64), np.zeros((views, *THUMBNAIL), np.float32))
-    stride = 1 + rows // 64
-    down, across = (
-        np.arange(parts) * size // parts for parts, size in zip(THUMBNAIL, (-(-rows // stride), columns), strict=True)
-    )
+    stride = 1 + rows // _THUMBNAIL_ROWS
+    row_bands, column_bands = THUMBNAIL
+    first_rows = np.arange(row_bands) * len(range(0, rows, stride)) // row_bands
+    first_columns = np.arange(column_bands) * columns // column_bands
 
     def enter(view: int, frame: Frame) -> Frame:
         tally.counts[view] = count_invalid(frame)
-        tally.thumbnails[view] = np.add.reduceat(np.add.reduceat(frame.values[::stride], down), across, axis=1)
+        bands = np.add.reduceat(frame.values[::stride], first_rows)
+        tally.thumbnails[view] = np.add.reduceat(bands, first_columns, axis=1)
         return frame
 
     return mapped(stream, enter), tally
