@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import PHANTOM, cone, run, write_scan
 
 import hdrcore
-from hdrcore.alignment.balls.shadows import centre_shadows
+from hdrcore.alignment.balls.centres import centre_shadows
 from hdrcore.frames import Frame
 from hdrcore.simulate import Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube
 

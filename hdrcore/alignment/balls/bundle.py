@@ -12,7 +12,13 @@ from hdrcore.geometry import cone_beam
 from hdrcore.geometry.detectors import slanted
 from hdrcore.io.geometryfile import KEYS
 
-_DISTANCE_PRIOR, _ROLL_PRIOR, _SLANT_PRIOR = 0.2, 10.0, 3.0  # How rough a stated geometry may be: a share; degrees.
+# How rough a stated geometry may be: the deviations of the prior.
+_DISTANCE_PRIOR = 0.2  # of each distance
+_ROLL_PRIOR = 10.0  # degrees
+_SLANT_PRIOR = 3.0  # degrees
+
+_LEAST_DISTANCE = 0.25  # of the stated one. No scanner is further from what was stated.
+_CONVERGED = 1e-2  # A step's square, in its own variances: it was a tenth of its uncertainty.
 _OUTLIER = 3.0  # Cauchy's loss halves the weight of a sighting that lies so many deviations off.
 _LEAST_SCATTER = 1e-3  # Pixels. No centre is better, even without noise.
 _SECTORS = 8  # Errors that last for an eighth of a turn look like geometry, and do not average out.
@@ -29,11 +35,11 @@ class Sightings(NamedTuple):
     error: np.ndarray
 
 
-class Known(NamedTuple):
+class KnownDistance(NamedTuple):
     """A known distance between the centres of two balls."""
 
-    one: int
-    other: int
+    first: int
+    second: int
     mm: float
 
 
@@ -59,13 +65,20 @@ class Rig:
 
     def matrix(self) -> np.ndarray:
         """Return the 3 x 4 projection matrix at angle zero."""
-        near, far, across, down, tilt, slant, lean = self.values
+        to_axis, to_detector, across, down, tilt, slant, lean = self.values
         # Built about the detector, as a trial step may put the axis behind it.
         facing = cone_beam(
-            far, far, self.pixel, self.detector, [0], axis_offset=across, axis_tilt=tilt, row_offset=down
+            to_detector,
+            to_detector,
+            self.pixel,
+            self.detector,
+            [0],
+            axis_offset=across,
+            axis_tilt=tilt,
+            row_offset=down,
         )
         matrix = slanted(facing, slant, lean).matrices()[0].copy()
-        matrix[:, 3] += matrix[:, 1] * (near - far)
+        matrix[:, 3] += matrix[:, 1] * (to_axis - to_detector)
         return matrix
 
     def project(self, points: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -82,11 +95,13 @@ class Rig:
         return np.linalg.lstsq(normals.reshape(-1, 3), -planes[..., 3].ravel())[0]
 
     def derivatives(self, points: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of `project` by the values, `[..., 2, 7]`, and by the points, `[..., 2, 3]`."""
-        here, steps, step = self.project(points, angles), 1e-6 * self.prior, 1e-4 * self.voxel
-        moved = [self.plus(change).project(points, angles) - here for change in np.diag(steps)]
-        shifted = [self.project(points + change, angles) - here for change in step * np.eye(3)]
-        return np.stack(moved, axis=-1) / steps, np.stack(shifted, axis=-1) / step
+        """Return the Jacobians of `project`: by the rig's values, `[..., 2, 7]`, and by the points, `[..., 2, 3]`."""
+        pixels = self.project(points, angles)
+        value_steps = 1e-6 * self.prior
+        point_step = 1e-4 * self.voxel
+        by_value = [self.plus(change).project(points, angles) - pixels for change in np.diag(value_steps)]
+        by_point = [self.project(points + change, angles) - pixels for change in point_step * np.eye(3)]
+        return np.stack(by_value, axis=-1) / value_steps, np.stack(by_point, axis=-1) / point_step
 
     def plus(self, change: np.ndarray) -> Self:
         """Return the rig with something added to its values."""
@@ -95,7 +110,9 @@ class Rig:
 
 def turned(points: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Return points of the part in the scanner's frame."""
-    cos, sin, (x, y, z) = np.cos(np.radians(angles)), np.sin(np.radians(angles)), np.moveaxis(points, -1, 0)
+    cos = np.cos(np.radians(angles))
+    sin = np.sin(np.radians(angles))
+    x, y, z = np.moveaxis(points, -1, 0)
     return np.stack(np.broadcast_arrays(cos * x - sin * y, sin * x + cos * y, z), axis=-1)
 
 
@@ -116,19 +133,23 @@ class Bundle:
     @property
     def scatter(self) -> float:
         """The residuals' robust deviation, in pixels."""
-        return _deviation(self.residuals)
+        return _rayleigh_deviation(self.residuals)
 
     @property
     def uncertainty(self) -> np.ndarray:
         """The standard deviation of each of the rig's values."""
         return np.sqrt(np.diag(self.covariance))
 
-    def seen_by(self, rig: Rig) -> np.ndarray:
+    def triangulate_with(self, rig: Rig) -> np.ndarray:
         """Return where another rig puts the balls, by the sightings that suit this fit."""
-        seen, off = self.seen, np.linalg.norm(self.residuals, axis=1)
-        owns = (seen.ball == ball for ball in range(len(self.balls)))
-        goods = (own & (off <= _OUTLIER * np.median(off[own])) for own in owns)
-        return np.array([rig.triangulate(seen.angle[good], seen.pixel[good]) for good in goods])
+        seen = self.seen
+        misses = np.linalg.norm(self.residuals, axis=1)
+        centres = []
+        for ball in range(len(self.balls)):
+            of_ball = seen.ball == ball
+            inliers = of_ball & (misses <= _OUTLIER * np.median(misses[of_ball]))
+            centres.append(rig.triangulate(seen.angle[inliers], seen.pixel[inliers]))
+        return np.array(centres)
 
     def length_errors(self) -> dict[str, float]:
         """Return the greatest standard deviation, in voxels, that the fit leaves to distances in a later volume."""
@@ -139,68 +160,93 @@ class Bundle:
         moves = np.linalg.pinv(by_point.reshape(len(points), -1, 3)) @ by_value.reshape(len(points), -1, len(KEYS))
 
         def worst(pairs: Sequence[tuple[int, int]], axis: int) -> float:
-            changes = [moves[one, axis] - moves[other, axis] for one, other in pairs]
+            changes = [moves[first, axis] - moves[second, axis] for first, second in pairs]
             return float(np.sqrt(max(change @ self.covariance @ change for change in changes)) / rig.voxel)
 
-        return {"along_axis": worst(list(combinations(range(3), 2)), 2), "across_axis": worst([(0, 3), (2, 5)], 0)}
+        # The points are a column of three on the left, and then one on the right.
+        above_each_other = list(combinations(range(3), 2))
+        beside_each_other = [(0, 3), (2, 5)]
+        return {"along_axis": worst(above_each_other, axis=2), "across_axis": worst(beside_each_other, axis=0)}
 
 
-def adjust(rig: Rig, balls: np.ndarray, seen: Sightings, known: Sequence[Known] = (), rounds: int = 40) -> Bundle:
+def adjust(
+    rig: Rig, balls: np.ndarray, seen: Sightings, known: Sequence[KnownDistance] = (), rounds: int = 40
+) -> Bundle:
     """Fit the rig and the balls by Gauss-Newton steps on Cauchy's loss, with a weak prior on the stated values.
 
     With `known` distances, the rig and the balls must come from a fit without them.
     """
-    count, size = len(seen.ball), len(KEYS) + balls.size
-    columns = np.column_stack(
-        [np.tile(np.arange(len(KEYS)), (count, 1)), len(KEYS) + 3 * seen.ball[:, None] + range(3)]
-    )
-    where = np.repeat(np.arange(2 * count), columns.shape[1]), np.repeat(columns, 2, axis=0).ravel()
-    for turn in range(rounds):
+    rig_size = len(KEYS)
+    shape = (2 * len(seen.ball), rig_size + balls.size)
+    entries = _jacobian_entries(seen)
+    for iteration in range(rounds):
         residuals = (seen.pixel - rig.project(balls[seen.ball], seen.angle)) / seen.error[:, None]
         # With known distances the weights stay as the tracks alone gave them, or a wrong one would outvote a track.
-        if not (known and turn):
-            deviation = max(_deviation(residuals), _LEAST_SCATTER)
-            trust = 1 / np.sqrt(1 + np.sum(residuals**2, axis=1) / (_OUTLIER * deviation) ** 2)
+        if iteration == 0 or not known:
+            deviation = max(_rayleigh_deviation(residuals), _LEAST_SCATTER)
+            root_weights = 1 / np.sqrt(1 + np.sum(residuals**2, axis=1) / (_OUTLIER * deviation) ** 2)
             if known:
-                deviation = max(deviation, _lasting(residuals * trust[:, None], seen))
-        residuals *= trust[:, None]
+                deviation = max(deviation, _systematic_deviation(residuals * root_weights[:, None], seen))
+        residuals *= root_weights[:, None]
+
         blocks = np.concatenate(rig.derivatives(balls[seen.ball], seen.angle), axis=2)
-        blocks *= (trust / seen.error / deviation)[:, None, None]
-        tracks = sparse.csr_array((blocks.ravel(), where), shape=(2 * count, size))
-        rows, misfits = _constraints(rig, balls, known)
-        normal = (tracks.T @ tracks).toarray() + rows.T @ rows
-        gradient = tracks.T @ residuals.ravel() / deviation + rows.T @ misfits
-        scale = np.outer(*2 * [1 / np.sqrt(np.diag(normal))])
-        covariance = np.linalg.inv(normal * scale + 1e-14 * np.eye(size)) * scale
+        blocks *= (root_weights / seen.error / deviation)[:, None, None]
+        jacobian = sparse.csr_array((blocks.ravel(), entries), shape=shape)
+        constraints, misfits = _constraints(rig, balls, known)
+        normal = (jacobian.T @ jacobian).toarray() + constraints.T @ constraints
+        gradient = jacobian.T @ residuals.ravel() / deviation + constraints.T @ misfits
+        covariance = _scaled_inverse(normal)
+
         step = covariance @ gradient
-        step /= max(np.abs(step[: len(KEYS)] / rig.prior).max(), 1)
-        trial = rig.plus(step[: len(KEYS)])
-        if (trial.values[:2] < rig.stated[:2] / 4).any():  # No scanner is that far from what was stated.
+        step /= max(np.abs(step[:rig_size] / rig.prior).max(), 1)  # No value moves by more than its prior deviation.
+        trial = rig.plus(step[:rig_size])
+        if (trial.values[:2] < _LEAST_DISTANCE * rig.stated[:2]).any():
             break
-        rig, balls = trial, balls + step[len(KEYS) :].reshape(-1, 3)
-        if step @ gradient < 1e-2:  # The step was a tenth of its own uncertainty.
+        rig = trial
+        balls = balls + step[rig_size:].reshape(-1, 3)
+        if step @ gradient < _CONVERGED:
             break
-    return Bundle(rig, balls, seen, covariance[: len(KEYS), : len(KEYS)])
+    return Bundle(rig, balls, seen, covariance[:rig_size, :rig_size])
 
 
-def _constraints(rig: Rig, balls: np.ndarray, known: Sequence[Known]) -> tuple[np.ndarray, np.ndarray]:
+def _jacobian_entries(seen: Sightings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and columns that are not 0. A sighting has two rows, and depends on the rig and its own ball."""
+    count = len(seen.ball)
+    rig_columns = np.tile(np.arange(len(KEYS)), (count, 1))
+    ball_columns = len(KEYS) + 3 * seen.ball[:, None] + np.arange(3)
+    columns = np.column_stack([rig_columns, ball_columns])
+    return np.repeat(np.arange(2 * count), columns.shape[1]), np.repeat(columns, 2, axis=0).ravel()
+
+
+def _scaled_inverse(normal: np.ndarray) -> np.ndarray:
+    """Invert a normal matrix whose unknowns have very different units, by scaling its diagonal to 1."""
+    scales = 1 / np.sqrt(np.diag(normal))
+    scale = np.outer(scales, scales)
+    return np.linalg.inv(normal * scale + 1e-14 * np.eye(len(normal))) * scale
+
+
+def _constraints(rig: Rig, balls: np.ndarray, known: Sequence[KnownDistance]) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and misfits, in deviations, of the prior and of the known distances."""
     rows = np.zeros((len(KEYS) + len(known), len(KEYS) + balls.size))
     rows[: len(KEYS), : len(KEYS)] = np.diag(1 / rig.prior)
-    misfits, error = list((rig.stated - rig.values) / rig.prior), _PLACE_ERROR * rig.voxel
-    for row, (one, other, mm) in zip(rows[len(KEYS) :], known, strict=True):
-        length = np.linalg.norm(between := balls[one] - balls[other])
-        row[len(KEYS) :].reshape(-1, 3)[[one, other]] = np.outer((1, -1), between / length / error)
+    misfits = list((rig.stated - rig.values) / rig.prior)
+    error = _PLACE_ERROR * rig.voxel
+    for row, (first, second, mm) in zip(rows[len(KEYS) :], known, strict=True):
+        between = balls[first] - balls[second]
+        length = np.linalg.norm(between)
+        by_ball = row[len(KEYS) :].reshape(-1, 3)
+        by_ball[first] = between / length / error
+        by_ball[second] = -by_ball[first]
         misfits.append((mm - length) / error)
     return rows, np.array(misfits)
 
 
-def _deviation(residuals: np.ndarray) -> float:
+def _rayleigh_deviation(residuals: np.ndarray) -> float:
     """Return the deviation of each coordinate, from the median length, as for Rayleigh's distribution."""
     return float(np.median(np.linalg.norm(residuals, axis=1)) / np.sqrt(2 * np.log(2)))
 
 
-def _lasting(residuals: np.ndarray, seen: Sightings) -> float:
+def _systematic_deviation(residuals: np.ndarray, seen: Sightings) -> float:
     """Return the deviation of independent errors that would leave the same means over sectors of each track."""
     sector = seen.ball * _SECTORS + (seen.angle // (360 / _SECTORS)).astype(int) % _SECTORS
     counts = np.bincount(sector)

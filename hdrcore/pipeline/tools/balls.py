@@ -35,15 +35,21 @@ def calibrate_geometry(
     """Write geometry.json and the plot of the tracks, and return the report."""
     if not distances or not all(0 < mm < np.inf for mm in distances):
         raise InputError(f"--balls takes distances above 0, in mm, not {', '.join(f'{mm:g}' for mm in distances)}")
-    settings, scan, record = checked(Settings(path, skip=_SKIPPED)), open_scan(path), Record()
-    if layout := other_layout(scan.file) or ("helix_pitch" if scan.file.geometry.helix_pitch else None):
+    settings = checked(Settings(path, skip=_SKIPPED))
+    scan = open_scan(path)
+    record = Record()
+    layout = other_layout(scan.file)
+    if not layout and scan.file.geometry.helix_pitch:
+        layout = "helix_pitch"
+    if layout:
         raise InputError(f"{scan.path}: a scan of balls needs one upright turntable in a cone beam, and not {layout}")
     with staged(out, ["geometry.json", "tracks.png", REPORT], overwrite, scan.inputs) as folder:
         with naming(scan.path), record.timed("fit"):
-            found = fit_scan(Fitting(scan, settings, workers), Part(), PROJECTIONS)
-            stream, angles = build_rays(found, found.tables[0]).stream, found.positions[0].angles
-            fit = fit_balls(stream, angles, _stated(scan), distances, workers)
-        record_scan(found, scan, record)
+            description = fit_scan(Fitting(scan, settings, workers), Part(), PROJECTIONS)
+            stream = build_rays(description, description.tables[0]).stream
+            angles = description.positions[0].angles
+            fit = fit_balls(stream, angles, _stated_rig(scan), distances, workers)
+        record_scan(description, scan, record)
         if fit.sense < 0:
             record.geometry["angles"] = describe_angles(2 * angles[0] - angles)
             record.warn(
@@ -55,18 +61,23 @@ def calibrate_geometry(
         return record.report(folder)
 
 
-def _stated(scan: OpenScan) -> Rig:
+def _stated_rig(scan: OpenScan) -> Rig:
+    """Return the scanner as the scan file states it, with 0 for what it leaves open."""
     table = scan.file.geometry
-    values = np.array([0.0 if (value := getattr(table, key)) in ("auto", None) else value for key in KEYS])
+    stated = [getattr(table, key) for key in KEYS]
+    values = np.array([0.0 if value in ("auto", None) else value for value in stated])
     down, across = np.broadcast_to(table.pixel, 2).tolist()
     return Rig((down, across), scan.detector, values, values)
 
 
 def _record_fit(fit: BallFit, scan: OpenScan, record: Record) -> None:
-    bundle, rig, table = fit.bundle, fit.bundle.rig, scan.file.geometry
-    values, stated, errors = (
-        dict(zip(KEYS, array.tolist(), strict=True)) for array in (rig.values, rig.stated, bundle.uncertainty)
-    )
+    """Put the fit into the report, and name the files that are to be written."""
+    bundle = fit.bundle
+    rig = bundle.rig
+    table = scan.file.geometry
+    values = _by_key(rig.values)
+    stated = _by_key(rig.stated)
+    errors = _by_key(bundle.uncertainty)
     panel = Panel(
         shape=rig.detector, pixel=rig.pixel, rotate_images=table.rotate_images, mirror_images=table.mirror_images
     )
@@ -75,7 +86,7 @@ def _record_fit(fit: BallFit, scan: OpenScan, record: Record) -> None:
         geometry=Values(**values),
         stated=Values(**stated),
         uncertainty=errors,
-        warnings=fit.doubts(),
+        warnings=fit.warnings(),
     )
     record.geometry |= values
     record.warn(*stored.warnings)
@@ -88,8 +99,12 @@ def _record_fit(fit: BallFit, scan: OpenScan, record: Record) -> None:
         "centres": bundle.balls.tolist(),
         "views": np.bincount(bundle.seen.ball).tolist(),
         "distances": [
-            {"balls": [one + 1, other + 1], "known": mm, "fitted": length}
-            for (one, other, mm), length in zip(fit.known, fit.lengths.tolist(), strict=True)
+            {"balls": [first + 1, second + 1], "known": mm, "fitted": length}
+            for (first, second, mm), length in zip(fit.known, fit.lengths.tolist(), strict=True)
         ],
     }
     record.files |= {"geometry.json": stored.write, "tracks.png": partial(tracks_figure, bundle=bundle)}
+
+
+def _by_key(values: np.ndarray) -> dict[str, float]:
+    return dict(zip(KEYS, values.tolist(), strict=True))
