@@ -1,4 +1,4 @@
-"""Where the detector stands against the axis: its offset, roll and slant, on any arc of half a turn or more.
+"""The detector's offset (the centre of rotation), roll and slant, by reprojection, on half a turn or more.
 
 The views are resampled onto an upright detector, and a rough volume is made of them. What its projections leave
 is nearly linear in each unknown, so Gauss-Newton steps minimise it.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdrcore.coarse.reprojection import Reprojection
-from hdrcore.coarse.residual import Residual, blurred, warped
+from hdrcore.coarse.residual import LEAST_ROWS, Residual, blurred, warped
 from hdrcore.coarse.rule import Margin, earns_its_place
 from hdrcore.coarse.sample import Sample
 from hdrcore.errors import GeometryError
@@ -25,8 +25,13 @@ MOVES: dict[str, Callable[[Geometry, float], Geometry]] = {
 }
 """How each key of the scan file moves a geometry: by pixels, or by degrees."""
 
-_LOST = 0.12  # A misfit from which the axis may be too far off for small steps to find it.
-_OWN_ERROR = 0.03  # pixels; voxels and hardening mislead the fit by about this much, whatever the noise
+_FAR_OFF_MISFIT = 0.12  # From here on, the axis may be too far off for small steps to find it.
+_MODEL_ERROR = 0.03  # pixels; voxels and hardening mislead the fit by about this much, whatever the noise
+_MOST_STEPS = 6  # of Gauss-Newton; each makes a rough volume
+_LONGEST_STEP_PIXELS = 2  # The residual is linear only in small moves,
+_LONGEST_STEP_UNITS = 5  # so a step is bounded in degrees too, where a degree moves the shadows little.
+_SHORT_STEP = 0.15  # pixels; so short a step needs no trial, and is the last
+_SECTORS = 8  # of the arc, which the jackknife leaves out in turn
 
 
 class Estimate(NamedTuple):
@@ -37,8 +42,18 @@ class Estimate(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """What each key lacks, in unbinned pixels or degrees; the most `pixels` that this moves; the misfits;
-    and the sample's geometry with those changes.
+    """The result of `fit_alignment`.
+
+    Attributes
+    ----------
+    changes
+        What is to be added to each key, in unbinned pixels or degrees.
+    pixels
+        The most that each change moves a shadow, in unbinned pixels.
+    before, after
+        The misfit without the changes, and with them.
+    geometry
+        The sample's geometry with the changes.
     """
 
     changes: dict[str, Estimate]
@@ -50,8 +65,10 @@ class Alignment(NamedTuple):
 
 def slant_reach(geometry: Geometry) -> float:
     """Return the pixels by which one degree of slant moves a shadow at the detector's side."""
-    focal = np.linalg.norm((geometry.centre - geometry.source)[0]) / np.linalg.norm(geometry.column_step[0])
-    return 0.0 if geometry.parallel else float(np.radians((geometry.detector[1] / 2) ** 2 / focal))
+    if geometry.parallel:
+        return 0.0
+    focal_length = np.linalg.norm((geometry.centre - geometry.source)[0]) / np.linalg.norm(geometry.column_step[0])
+    return float(np.radians((geometry.detector[1] / 2) ** 2 / focal_length))
 
 
 def fit_alignment(
@@ -61,57 +78,112 @@ def fit_alignment(
 
     `start` is the sample's own `Reprojection`, if that is at hand.
     """
-    rows, columns = sample.geometry.detector
-    # The pixels by which one unit of each moves the shadow of the field's rim.
-    reach = {"axis_offset": 1.0, "axis_tilt": np.radians(max(rows, columns) / 2) * (rows >= 8)}
-    reach["detector_slant"] = slant_reach(sample.geometry)
-    keys = [key for key in keys if reach[key]]
-    units, values = np.array([reach[key] for key in keys]), np.zeros(len(keys))
+    fit = _PoseFit(sample, keys, workers, start)
+    before = fit.model.residual.misfit
+    if "axis_offset" in fit.keys and before > _FAR_OFF_MISFIT:
+        fit.jump_to_best_offset()
+    after = fit.descend() if fit.keys else before
 
-    def geometry(pixels: np.ndarray) -> Geometry:
-        moved = sample.geometry
-        for key, amount in zip(keys, pixels / units, strict=True):
-            moved = MOVES[key](moved, amount)
-        return moved
+    changes = {}
+    pixels = {}
+    for key, move, error, reach in zip(fit.keys, fit.moves, fit.errors, fit.reaches, strict=True):
+        to_units = (factor if key == "axis_offset" else 1) / reach
+        changes[key] = Estimate(float(move * to_units), float(np.hypot(error, _MODEL_ERROR) * to_units))
+        pixels[key] = float(factor * abs(move))
+    return Alignment(changes, pixels, before, after, fit.geometry_at(fit.moves))
 
-    def model(pixels: np.ndarray) -> Reprojection:
-        return Reprojection.of(sample._replace(geometry=geometry(pixels)), workers)
 
-    now, errors, smooth = start or model(values), np.full(len(keys), np.inf), blurred(sample.values)
-    before = now.residual.misfit
-    if "axis_offset" in keys and before > _LOST:
-        trial = np.array([key == "axis_offset" for key in keys]) * _searched(sample, workers)
-        if trial.any() and earns_its_place(before, (moved := model(trial)).misfit, Margin.PLAIN):
-            now, values = moved, trial
-    for _ in range(6 * bool(keys)):
-        for key, nudge in zip(keys, np.diag(np.minimum(0.25, 2 * units)), strict=True):
-            if key not in now.effects:
-                ahead, behind = (warped(smooth, geometry(values + side * nudge), now.geometry) for side in (1, -1))
-                now.effects[key] = now.unexplained((behind - ahead) / np.float32(2 * nudge.max()))
-        causes = [now.effects[key] for key in keys]
-        step, errors = _solved(now.residual, causes)
-        step = np.clip(step, -np.minimum(2, 5 * units), np.minimum(2, 5 * units))
-        if np.abs(step).max() < 0.15:  # So short a step needs no trial.
-            after = now.residual.less(*causes).misfit
-            values = values + step
-            break
+class _PoseFit:
+    """A fit in progress. Every unknown is measured in the pixels by which it moves the shadow of the field's rim.
+
+    Attributes
+    ----------
+    keys, reaches
+        The keys that move any shadow, and the pixels that one unit of each moves it.
+    moves, errors
+        The present value of each unknown, and its standard error.
+    model
+        The rough volume's projections, at the last moves that were tried and kept.
+    """
+
+    def __init__(self, sample: Sample, keys: Sequence[str], workers: Workers, start: Reprojection | None) -> None:
+        rows, columns = sample.geometry.detector
+        reaches = {
+            "axis_offset": 1.0,
+            "axis_tilt": np.radians(max(rows, columns) / 2) if rows >= LEAST_ROWS else 0.0,
+            "detector_slant": slant_reach(sample.geometry),
+        }
+        self.sample = sample
+        self.workers = workers
+        self.keys = [key for key in keys if reaches[key]]
+        self.reaches = np.array([reaches[key] for key in self.keys])
+        self.moves = np.zeros(len(self.keys))
+        self.errors = np.full(len(self.keys), np.inf)
+        self.model = start or self._model_at(self.moves)
+
+    def geometry_at(self, moves: np.ndarray) -> Geometry:
+        """Return the sample's geometry, moved by so many pixels for each key."""
+        geometry = self.sample.geometry
+        for key, amount in zip(self.keys, moves / self.reaches, strict=True):
+            geometry = MOVES[key](geometry, amount)
+        return geometry
+
+    def jump_to_best_offset(self) -> None:
+        """Search widely for the offset, and start from there if that is plainly better."""
+        offset = _search_offset(self.sample, self.workers)
+        if not offset:
+            return
+        moves = np.zeros(len(self.keys))
+        moves[self.keys.index("axis_offset")] = offset
+        trial = self._model_at(moves)
+        if earns_its_place(self.model.residual.misfit, trial.misfit, Margin.PLAIN):
+            self.model = trial
+            self.moves = moves
+
+    def descend(self) -> float:
+        """Take Gauss-Newton steps, and return the misfit that is left."""
+        smooth_views = blurred(self.sample.values)
+        longest = np.minimum(_LONGEST_STEP_PIXELS, _LONGEST_STEP_UNITS * self.reaches)
+        for _ in range(_MOST_STEPS):
+            derivatives = self._derivatives(smooth_views)
+            step, self.errors = _solve_with_jackknife(self.model.residual, derivatives)
+            step = np.clip(step, -longest, longest)
+            if np.abs(step).max() < _SHORT_STEP:
+                self.moves = self.moves + step
+                return self.model.residual.less(*derivatives).misfit
+            if not self._try_step(step):
+                self.errors = np.hypot(self.errors, step)
+                break
+        return self.model.residual.misfit
+
+    def _try_step(self, step: np.ndarray) -> bool:
+        """Take a step if it lowers the misfit, and return whether it did."""
         try:
-            moved = model(values + step)
-            if (after := moved.residual.misfit) >= now.residual.misfit:
-                raise GeometryError
-        except GeometryError:  # The step leads uphill, or takes the axis off the detector.
-            after, errors = now.residual.misfit, np.hypot(errors, step)
-            break
-        now, values = moved, values + step
-    else:
-        after = now.residual.misfit
-    scales = np.array([factor if key == "axis_offset" else 1 for key in keys]) / units
-    changes = map(Estimate, (values * scales).tolist(), (np.hypot(errors, _OWN_ERROR) * scales).tolist())
-    pixels = dict(zip(keys, (factor * np.abs(values)).tolist(), strict=True))
-    return Alignment(dict(zip(keys, changes, strict=True)), pixels, before, after, geometry(values))
+            trial = self._model_at(self.moves + step)
+            if trial.residual.misfit >= self.model.residual.misfit:
+                return False
+        except GeometryError:  # The step takes the axis off the detector.
+            return False
+        self.model = trial
+        self.moves = self.moves + step
+        return True
+
+    def _derivatives(self, smooth_views: np.ndarray) -> list[np.ndarray]:
+        """Return how the residual changes with each unknown, by central differences. The model keeps them."""
+        model = self.model
+        nudges = np.diag(np.minimum(0.25, 2 * self.reaches))
+        for key, nudge in zip(self.keys, nudges, strict=True):
+            if key not in model.effects:
+                ahead = warped(smooth_views, self.geometry_at(self.moves + nudge), model.geometry)
+                behind = warped(smooth_views, self.geometry_at(self.moves - nudge), model.geometry)
+                model.effects[key] = model.unexplained((behind - ahead) / np.float32(2 * nudge.max()))
+        return [model.effects[key] for key in self.keys]
+
+    def _model_at(self, moves: np.ndarray) -> Reprojection:
+        return Reprojection.of(self.sample._replace(geometry=self.geometry_at(moves)), self.workers)
 
 
-def _searched(sample: Sample, workers: Workers) -> float:
+def _search_offset(sample: Sample, workers: Workers) -> float:
     """Return the offset, within a fifth of the detector's width, at which much smaller views fit best."""
     factor = max(1, sample.values.shape[2] // 32)
     small = sample.fewer(49).binned(factor, workers)
@@ -122,17 +194,22 @@ def _searched(sample: Sample, workers: Workers) -> float:
         except GeometryError:  # The axis is off the detector.
             return np.inf
 
-    reach = small.values.shape[2] // 10
-    return factor * min(range(-2 * reach, 2 * reach + 1, 2), key=misfit)
+    reach = 2 * (small.values.shape[2] // 10)
+    return factor * min(range(-reach, reach + 1, 2), key=misfit)
 
 
-def _solved(residual: Residual, causes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the amounts of the causes, and their errors: from how they change without each eighth of the arc."""
-    design = np.stack([residual.edges(images).reshape(len(images), -1) for images in (*causes, residual.left)], axis=1)
-    blocks = np.array(
-        [part.sum(axis=0, dtype=np.float64) for part in np.array_split(design @ design.transpose(0, 2, 1), 8)]
-    )
-    systems = (blocks.sum(axis=0) - np.concatenate([0 * blocks[:1], blocks]))[:, :-1]
-    damping = (1e-4 * systems[0, :, :-1].max() + 1e-30) * np.eye(len(causes))
-    amounts = np.linalg.solve(systems[..., :-1] + damping, systems[..., -1:])[..., 0]
-    return amounts[0], amounts[1:].std(axis=0) * np.sqrt(len(blocks) - 1)
+def _solve_with_jackknife(residual: Residual, derivatives: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least-squares step, and its errors: from how it changes without each sector of the arc."""
+    views = len(residual.left)
+    design = np.stack([residual.edges(images).reshape(views, -1) for images in (*derivatives, residual.left)], axis=1)
+    by_view = design @ design.transpose(0, 2, 1)
+    by_sector = np.array([sector.sum(axis=0, dtype=np.float64) for sector in np.array_split(by_view, _SECTORS)])
+    total = by_sector.sum(axis=0)
+
+    # The first system has all views, and each of the others lacks one sector.
+    systems = np.concatenate([total[None], total - by_sector])
+    normals = systems[:, :-1, :-1]
+    gradients = systems[:, :-1, -1:]
+    damping = (1e-4 * normals[0].max() + 1e-30) * np.eye(len(derivatives))
+    steps = np.linalg.solve(normals + damping, gradients)[..., 0]
+    return steps[0], steps[1:].std(axis=0) * np.sqrt(_SECTORS - 1)
