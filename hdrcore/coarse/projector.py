@@ -1,4 +1,4 @@
-"""Projections of coarse volumes along the rays of a real, circular scan."""
+"""Forward projection of rough volumes along the rays of a real, circular scan."""
 
 import numpy as np
 
@@ -13,10 +13,11 @@ class ForwardProjector:
     """Projects onto an upright detector, where the vector kernels serve, and resamples that onto the real one."""
 
     def __init__(self, geometry: Geometry, grid: Grid, workers: Workers) -> None:
-        facing, self._detector = upright(geometry), geometry.detector
+        facing = upright(geometry)
+        self._detector = geometry.detector
         self._homographies = None if facing is geometry else homographies(facing, geometry)
         self._projector = Projector(facing, grid, workers)
-        self._counts: dict[bytes, np.ndarray] = {}
+        self._view_weights: dict[bytes, np.ndarray] = {}  # by the views: what one of them adds to each voxel
         self.pack = self._projector.pack
 
     def __call__(self, packed: np.ndarray, views: np.ndarray) -> np.ndarray:
@@ -24,28 +25,38 @@ class ForwardProjector:
         images = self._projector.forward(packed, views)
         if self._homographies is None:
             return images
-        out = np.empty((len(views), *self._detector), np.float32)
-        for image, homography, target in zip(images, self._homographies[views], out, strict=True):
-            warp_cubic(image, homography, target)
-        return out
+        return _resampled(images, self._homographies[views], self._detector)
 
     def seen_in(self, masks: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return for each voxel in how many of some views it lies within a mask; not always a whole number."""
+        projector = self._projector
         images = masks.astype(np.float32)
         if self._homographies is not None:
-            own, images = images, np.empty((len(views), *self._projector.geometry.detector), np.float32)
-            for image, homography, target in zip(own, np.linalg.inv(self._homographies[views]), images, strict=True):
-                warp_cubic(image, homography, target)
-        if (key := views.tobytes()) not in self._counts:
-            self._counts[key] = self._projector.adjoint(np.ones_like(images), views) / len(views) + np.float32(1e-6)
-        return self._projector.unpack(self._projector.adjoint(images, views) / self._counts[key], 1)
+            images = _resampled(images, np.linalg.inv(self._homographies[views]), projector.geometry.detector)
+        key = views.tobytes()
+        if key not in self._view_weights:
+            self._view_weights[key] = projector.adjoint(np.ones_like(images), views) / len(views) + np.float32(1e-6)
+        return projector.unpack(projector.adjoint(images, views) / self._view_weights[key], 1)
+
+
+def _resampled(images: np.ndarray, transforms: np.ndarray, detector: tuple[int, ...]) -> np.ndarray:
+    """Return `[view, row, column]` images on another detector, each through its own homography."""
+    out = np.empty((len(images), *detector), np.float32)
+    for image, homography, target in zip(images, transforms, out, strict=True):
+        warp_cubic(image, homography, target)
+    return out
 
 
 def trimmed(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
-    """Return the smallest box of `[..., z, y, x]` volumes that holds all but zeros, and its grid."""
+    """Return the bounding box of all that is not zero in `[..., z, y, x]` volumes, and its grid."""
     filled = (volume != 0).reshape(-1, *grid.shape).any(axis=0)
-    found = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    low, high = np.array([(one[0], one[-1] + 1) if len(one) else (0, 1) for one in found]).T
+    low = np.zeros(3, int)
+    high = np.ones(3, int)
+    for axis, other_axes in enumerate([(1, 2), (0, 2), (0, 1)]):
+        planes = np.flatnonzero(filled.any(axis=other_axes))
+        if len(planes):
+            low[axis] = planes[0]
+            high[axis] = planes[-1] + 1
     centre = grid.origin + ((low + high - 1) / 2)[::-1] * grid.voxel
     z, y, x = map(slice, low, high)
-    return volume[..., z, y, x].copy(), Grid(high - low, grid.voxel, centre)
+    return volume[..., z, y, x].copy(), Grid((high - low).tolist(), grid.voxel, centre)

@@ -1,4 +1,7 @@
-"""What a scanner's beams make of some materials: the model behind hardening, scatter and material maps."""
+"""The polychromatic forward model: the line integrals that a scanner's spectra give behind some materials.
+
+The corrections of beam hardening and scatter, and the dual-energy maps, all rest on it.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,9 +13,15 @@ from hdrcore.jit.spectrum import transmit
 from hdrcore.physics.materials import MOST_KEV, densities
 
 SCATTER = ("part", "near_glare", "far_glare", "even", "background", "swing_cos", "swing_sin")
-"""What reaches a pixel beside its own ray: the part's scatter as a multiple of the simulated one; shares of the signal
-nearby, further off, and in the whole view; and a share of the open beam, with how that swings as the part turns."""
-_LASTING = SCATTER[:5]  # The swing belongs to one scan.
+"""The terms of what reaches a pixel beside its own ray.
+
+`part` is the part's scatter, as a multiple of the simulated one. `near_glare`, `far_glare` and `even` are the
+detector's veiling glare: shares of the signal nearby, further off, and in the whole view. `background` is a share of
+the open beam, and the two `swing` terms say how that varies as the part turns.
+"""
+
+STORED_SCATTER = SCATTER[:5]
+"""The terms that a calibration file keeps. The swing belongs to one scan."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +32,8 @@ class Beam:
     ----------
     spectra
         `[exposure, energy]`: the share of the open beam's signal at each of `kev`.
+    zeros
+        `[exposure]`: an offset of the line integrals, for scatter in the flat field and for air that is not measured.
     attenuations
         `[material, energy]` in 1/mm, lightest first.
     materials
@@ -52,54 +63,65 @@ class Beam:
     def primary(self, lengths: np.ndarray) -> np.ndarray:
         """Return `[exposure, ray]`, the line integrals without scatter, for `[ray, material]` lengths in mm."""
         depths = lengths @ self.attenuations
-        least = depths.min(axis=1)
+        least = depths.min(axis=1)  # It is taken out of the exponent, so that thick rays do not underflow.
         return least - np.log(self.spectra @ np.exp(least - depths.T) + 1e-300)
 
-    def passed(self, lengths: np.ndarray) -> np.ndarray:
-        """Return `[exposure, ...]`, the share of each beam that passes `[material, ...]` lengths."""
-        tables = (
-            np.ascontiguousarray(x, np.float32)
-            for x in (lengths.reshape(len(lengths), -1), self.attenuations, self.spectra)
-        )
-        out = np.empty((len(self.spectra), *lengths.shape[1:]), np.float32)
-        transmit(next(tables), next(tables), next(tables), out.reshape(len(out), -1))
+    def transmission(self, lengths: np.ndarray) -> np.ndarray:
+        """Return `[exposure, ...]`, the share of each beam that passes `[material, ...]` lengths in mm."""
+        rays = np.ascontiguousarray(lengths.reshape(len(lengths), -1), np.float32)
+        attenuations = np.ascontiguousarray(self.attenuations, np.float32)
+        spectra = np.ascontiguousarray(self.spectra, np.float32)
+        out = np.empty((len(spectra), *lengths.shape[1:]), np.float32)
+        transmit(rays, attenuations, spectra, out.reshape(len(out), -1))
         return out
 
     def curves(self, most: float) -> list[Curve]:
         """Return, for each exposure, the line integral without scatter of up to `most` mm of the lightest material."""
         thickness = most * np.linspace(0, 1, 257) ** 2.5
-        return [Curve(thickness, row) for row in self.primary(np.outer(thickness, np.eye(len(self.materials))[0]))]
+        lengths = np.outer(thickness, np.eye(len(self.materials))[0])
+        return [Curve(thickness, line_integrals) for line_integrals in self.primary(lengths)]
 
     def stored(self) -> dict[str, Any]:
         """Return the model as a calibration file holds it. The zeros belong to one scan, and are left out."""
-        arrays = {name: getattr(self, name).tolist() for name in ("kev", "spectra", "attenuations")}
-        scatter = dict(zip(_LASTING, self.scatter.T.tolist(), strict=False))
         return {
             "materials": list(self.materials),
             "absolute": self.absolute,
             "reference": self.reference,
-            "scatter": scatter,
-        } | arrays
+            "scatter": dict(zip(STORED_SCATTER, self.scatter.T.tolist(), strict=False)),
+            "kev": self.kev.tolist(),
+            "spectra": self.spectra.tolist(),
+            "attenuations": self.attenuations.tolist(),
+        }
 
     @classmethod
     def from_stored(cls, entry: dict[str, Any]) -> Self:
         """Undo `stored`. A fault raises ValueError, KeyError or TypeError."""
-        kev, spectra, attenuations = (np.array(entry[name], float) for name in ("kev", "spectra", "attenuations"))
-        scatter = np.array([entry["scatter"][name] for name in _LASTING], float).T
+        kev = np.array(entry["kev"], float)
+        spectra = np.array(entry["spectra"], float)
+        attenuations = np.array(entry["attenuations"], float)
+        scatter = np.array([entry["scatter"][name] for name in STORED_SCATTER], float).T
         materials = tuple(map(str, entry["materials"]))
-        if not all(np.isfinite(x).all() and (x >= 0).all() for x in (kev, spectra, attenuations, scatter)):
-            raise ValueError("the beam has a value that is negative or no number")
-        shapes = (len(spectra), len(kev)), (len(materials), len(kev)), (len(spectra), len(_LASTING))
-        if (spectra.shape, attenuations.shape, scatter.shape) != shapes or kev.ndim != 1 or len(kev) < 2:
-            raise ValueError("the beam's tables differ in length")
-        if not (1 <= kev[0] < kev[-1] <= MOST_KEV and (np.diff(kev) > 0).all()):
-            raise ValueError("the beam's energies do not rise, or lie outside the tables")
+        _check_tables(kev, spectra, attenuations, scatter, len(materials))
         if not (materials and attenuations.all() and spectra.any(axis=1).all() and all(map(densities, materials))):
             raise ValueError("the beam has no material, or no spectrum")
-        scatter = np.pad(scatter, [(0, 0), (0, len(SCATTER) - len(_LASTING))])
-        spectra /= spectra.sum(axis=1, keepdims=True)
-        if not kev[0] <= (reference := float(entry["reference"])) <= kev[-1]:
+        reference = float(entry["reference"])
+        if not kev[0] <= reference <= kev[-1]:
             raise ValueError("the beam's reference is not among its energies")
-        return cls(
-            kev, spectra, np.zeros(len(spectra)), attenuations, materials, scatter, bool(entry["absolute"]), reference
-        )
+
+        scatter = np.pad(scatter, [(0, 0), (0, len(SCATTER) - len(STORED_SCATTER))])
+        spectra /= spectra.sum(axis=1, keepdims=True)
+        zeros = np.zeros(len(spectra))
+        return cls(kev, spectra, zeros, attenuations, materials, scatter, bool(entry["absolute"]), reference)
+
+
+def _check_tables(
+    kev: np.ndarray, spectra: np.ndarray, attenuations: np.ndarray, scatter: np.ndarray, materials: int
+) -> None:
+    """Raise ValueError unless the tables of a stored beam hold possible values, and fit each other."""
+    if not all(np.isfinite(table).all() and (table >= 0).all() for table in (kev, spectra, attenuations, scatter)):
+        raise ValueError("the beam has a value that is negative or no number")
+    shapes = (len(spectra), len(kev)), (materials, len(kev)), (len(spectra), len(STORED_SCATTER))
+    if (spectra.shape, attenuations.shape, scatter.shape) != shapes or kev.ndim != 1 or len(kev) < 2:
+        raise ValueError("the beam's tables differ in length")
+    if not (1 <= kev[0] < kev[-1] <= MOST_KEV and (np.diff(kev) > 0).all()):
+        raise ValueError("the beam's energies do not rise, or lie outside the tables")

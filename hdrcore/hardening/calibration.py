@@ -1,10 +1,11 @@
-"""A calibration: responses that turn line integrals into thickness, and their file."""
+"""Beam-hardening correction by linearisation: curves that turn line integrals into thickness, and their file."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hdrcore.io.text import read_text
 FORMAT = 1
 _KIND = "hdrcore calibration"
 _AIR = 0.05  # A line integral under this is air, or so near it that no curve matters.
+_ZERO_ROUNDS = 8  # of the fixed-point iteration for the zero of a strip that sees no air
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,37 +43,45 @@ class Calibration:
                 raise InputError(
                     f"the calibration is for {len(self.responses)} exposures, but the scan has {len(stack.members)}"
                 )
-        reference, linear = nearest_air(stacks), []
-        wanted = self._zeros(reference, 0.0)[reference.top]
+        reference = nearest_air(stacks)
+        top_zero = self._zeros(reference, 0.0)[reference.top]
+        linear = []
         for stack in stacks:
             zeros = self._zeros(stack, 0.0)
-            # Strips were matched on their top exposure's scale, so one that sees no air takes its zero from that.
-            for _ in range(0 if sees_air(stack) else 8):
-                zeros = self._zeros(stack, zeros[0] + wanted - zeros[stack.top])
-            pairs = zip(self.responses, zeros, strict=True)
-            curves = (Curve(one.curve.y + zero, self.attenuation * one.curve.x) for one, zero in pairs)
-            linear.append(replace(stack, curves=tuple(curves)))
+            if not sees_air(stack):
+                # Strips were matched on their top exposure's scale, so this one takes its zero from that.
+                for _ in range(_ZERO_ROUNDS):
+                    zeros = self._zeros(stack, zeros[0] + top_zero - zeros[stack.top])
+            curves = tuple(
+                Curve(response.curve.y + zero, self.attenuation * response.curve.x)
+                for response, zero in zip(self.responses, zeros, strict=True)
+            )
+            linear.append(replace(stack, curves=curves))
         return tuple(linear)
 
     def _zeros(self, stack: Stack, dimmest: float) -> list[float]:
         """Return what each exposure reads in air. Where air saturates that was a guess, and the overlap settles it."""
         zeros = [dimmest]
-        for (one, other), link, levels in zip(pairwise(self.responses), stack.links, stack.levels[1:], strict=True):
+        pairs = pairwise(self.responses)
+        for (dimmer, brighter), link, levels in zip(pairs, stack.links, stack.levels[1:], strict=True):
             dim, bright, dim_variance, _ = link.overlap
             quiet = dim_variance <= np.median(dim_variance)
-            misfit = bright[quiet] - other.curve(one.curve.inverse()(dim[quiet] - zeros[-1]))
-            zeros.append(float(np.median(misfit)) if levels.air_from == "overlap" else 0.0)
+            thickness = dimmer.curve.inverse()(dim[quiet] - zeros[-1])
+            offsets = bright[quiet] - brighter.curve(thickness)
+            zeros.append(float(np.median(offsets)) if levels.air_from == "overlap" else 0.0)
         return zeros
 
     def write(self, path: Path) -> None:
         """Write the calibration as JSON."""
-        responses = [
-            {"kv": r.kv, "usable": r.usable, "blind": r.blind, "r_squared": r.r_squared}
-            | {"thickness": r.curve.x.tolist(), "line_integral": r.curve.y.tolist()}
-            for r in self.responses
-        ]
-        content = {"kind": _KIND, "format": FORMAT, "source": self.source, "attenuation": self.attenuation}
-        content |= {"responses": responses} | ({"beam": self.beam.stored()} if self.beam else {})
+        content = {
+            "kind": _KIND,
+            "format": FORMAT,
+            "source": self.source,
+            "attenuation": self.attenuation,
+            "responses": [_stored_response(response) for response in self.responses],
+        }
+        if self.beam:
+            content["beam"] = self.beam.stored()
         path.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
@@ -79,50 +89,68 @@ def read_calibration(path: Path) -> Calibration:
     """Read and check a calibration file."""
     text = read_text(path)
     try:
-        content = json.loads(text)
-        if content["kind"] != _KIND:
-            raise ValueError("it is another kind of file")
-        if content["format"] > FORMAT:
-            raise ValueError(f"format {content['format']} is newer than this hdrcore, which reads up to {FORMAT}")
-        responses = []
-        for entry in content["responses"]:
-            table = np.array([entry["thickness"], entry["line_integral"]], float)
-            if table.ndim != 2 or table.shape[1] < 2 or not (np.isfinite(table).all() and (np.diff(table) > 0).all()):
-                raise ValueError("a curve does not rise")
-            kv, fit = (None if entry[key] is None else float(entry[key]) for key in ("kv", "r_squared"))
-            responses.append(Response(Curve(*table), float(entry["usable"]), bool(entry["blind"]), kv, fit))
-        if not responses or not 0 < float(content["attenuation"]) < np.inf:
-            raise ValueError("it has no curve, or no attenuation")
-        beam = Beam.from_stored(content["beam"]) if "beam" in content else None
-        if beam and len(beam.spectra) != len(responses):
-            raise ValueError("it has not as many spectra as curves")
-        return Calibration(tuple(responses), float(content["attenuation"]), str(content["source"]), beam)
+        return _parse_calibration(json.loads(text))
     except (InputError, ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: cannot be read as a calibration: {cause}") from None
 
 
+def _parse_calibration(content: dict[str, Any]) -> Calibration:
+    if content["kind"] != _KIND:
+        raise ValueError("it is another kind of file")
+    if content["format"] > FORMAT:
+        raise ValueError(f"format {content['format']} is newer than this hdrcore, which reads up to {FORMAT}")
+    responses = tuple(_parse_response(entry) for entry in content["responses"])
+    if not responses or not 0 < float(content["attenuation"]) < np.inf:
+        raise ValueError("it has no curve, or no attenuation")
+    beam = Beam.from_stored(content["beam"]) if "beam" in content else None
+    if beam and len(beam.spectra) != len(responses):
+        raise ValueError("it has not as many spectra as curves")
+    return Calibration(responses, float(content["attenuation"]), str(content["source"]), beam)
+
+
+def _stored_response(response: Response) -> dict[str, Any]:
+    return {
+        "kv": response.kv,
+        "usable": response.usable,
+        "blind": response.blind,
+        "r_squared": response.r_squared,
+        "thickness": response.curve.x.tolist(),
+        "line_integral": response.curve.y.tolist(),
+    }
+
+
+def _parse_response(entry: dict[str, Any]) -> Response:
+    table = np.array([entry["thickness"], entry["line_integral"]], float)
+    if table.ndim != 2 or table.shape[1] < 2 or not (np.isfinite(table).all() and (np.diff(table) > 0).all()):
+        raise ValueError("a curve does not rise")
+    kv = None if entry["kv"] is None else float(entry["kv"])
+    r_squared = None if entry["r_squared"] is None else float(entry["r_squared"])
+    return Response(Curve(*table), float(entry["usable"]), bool(entry["blind"]), kv, r_squared)
+
+
 def with_attenuation(responses: list[Response], source: str, attenuation: float | None) -> Calibration:
     """Return a calibration. By default the material gets the top voltage's mean attenuation over half its range."""
     top = max(reversed(responses), key=lambda response: response.kv or 0)
-    mean = float(top.curve(top.usable / 2) - top.curve(0)) / (top.usable / 2)
-    calibration = Calibration(tuple(responses), mean, source)
-    return replace(calibration, attenuation=attenuation) if attenuation else calibration
+    half = top.usable / 2
+    mean = float(top.curve(half) - top.curve(0)) / half
+    return Calibration(tuple(responses), attenuation or mean, source)
 
 
 def to_thickness(frame: Frame, response: Response, scale: float = 1.0) -> Frame:
     """Return line integrals as `scale` times the thickness, with weights to match."""
     inverse = response.curve.inverse()
+    knots = inverse.x.astype(np.float32)
+    heights = (scale * inverse.y).astype(np.float32)
     slopes = (scale * np.diff(inverse.y) / np.diff(inverse.x)).astype(np.float32)
-    cell = np.clip(np.searchsorted(inverse.x.astype(np.float32), frame.values) - 1, 0, len(slopes) - 1)
-    # Noise about air must stay even-handed, so the first slope serves below zero too.
-    values = (scale * inverse.y).astype(np.float32)[cell] + (
-        frame.values - inverse.x.astype(np.float32)[cell]
-    ) * slopes[cell]
+    # Noise about air must stay unbiased, so the first slope serves below zero too.
+    cell = np.clip(np.searchsorted(knots, frame.values) - 1, 0, len(slopes) - 1)
+    values = heights[cell] + (frame.values - knots[cell]) * slopes[cell]
     weights = frame.weights / slopes[cell] ** 2
     if response.blind:
         beyond = values > scale * response.usable
-        values[beyond], weights[beyond] = scale * response.usable, -np.abs(weights[beyond])
+        values[beyond] = scale * response.usable
+        weights[beyond] = -np.abs(weights[beyond])  # A negative weight marks a lower bound.
     return Frame(values, weights)
 
 

@@ -1,4 +1,4 @@
-"""Placing the CAD model where the projections show the part."""
+"""Registration: placing the CAD model where the projections show the part."""
 
 from dataclasses import replace
 
@@ -14,6 +14,8 @@ from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Placement, Turntable
 from hdrcore.projection.mesh import path_lengths
 from hdrcore.threads import Workers
+
+_AT_THE_LIMIT = 0.99  # of the most that the fit may swell the model. A fit that ends there has found no match.
 
 
 def register(
@@ -37,14 +39,15 @@ def register(
 
 def register_cad(table: Turntable, description: Description, fitting: Fitting) -> Turntable:
     """Return the table with the part's CAD model placed on it, if there is one."""
-    if (cad := description.part.cad) is None:
+    cad = description.part.cad
+    if cad is None:
         return table
     sample = fitting.evidence(description, table).sample
     try:
         pose, swollen, excess = fit_pose(cad.mesh, sample, path_lengths, fitting.workers)
     except DataError as error:
         raise DataError(f"{cad.path or 'cad'}: {error}") from None
-    if abs(excess) > 0.99 * most_excess(cad.mesh, sample):
+    if abs(excess) > _AT_THE_LIMIT * most_excess(cad.mesh, sample):
         name = cad.path.name if cad.path else "the CAD model"
         table = table.failing(
             "cad",

@@ -1,4 +1,4 @@
-"""Hardening and scatter on one table, from a model of its own materials."""
+"""Beam hardening, scatter and metal artefacts on one table, from a model of its own materials."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -13,8 +13,9 @@ from hdrcore.fusion.stack import Stack
 from hdrcore.hardening.calibration import Calibration, nearest_air
 from hdrcore.hardening.response import Points, Response, fit_response
 from hdrcore.layouts.seams import Overlaps, calibrate_flux
-from hdrcore.materials.beam_fit import Stated
-from hdrcore.materials.self_calibration import Found, self_calibrate
+from hdrcore.materials.beam_prior import Stated
+from hdrcore.materials.linearization import PartModel
+from hdrcore.materials.self_calibration import SelfCalibration, self_calibrate
 from hdrcore.materials.tracing import Views
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.description import Description, Hardening, Turntable
@@ -24,106 +25,148 @@ from hdrcore.threads import Workers
 
 _MOST_STARVED = 0.15  # Of the rays through a part of one material. More would leave it hollow in a rough volume.
 _MOST_UNEVEN = 0.25  # A porous casting leaves a third of this.
+_THROUGH = 0.05  # of the largest line integral. A ray with more passes through the part.
 
 
-def stacks_at_air(found: Description) -> list[Stack]:
+def stacks_at_air(description: Description) -> list[Stack]:
     """Return the positions' stacks with air at 0. In a multiscan, only the overlaps say where that is."""
-    stacks = [position.stack for position in found.positions]
-    if found.stitching is None or not all(stack.links for stack in stacks):
+    stacks = [position.stack for position in description.positions]
+    if description.stitching is None or not all(stack.links for stack in stacks):
         return stacks
-    airs = -found.stitching.flux.offsets / found.stitching.flux.scales
-    stacks = [stack.with_air_at(air) for stack, air in zip(stacks, airs.tolist(), strict=True)]
-    dimmest = (
-        replace(s.levels[0], air_from="strips") if s.levels[0].air_from == "overlap" else s.levels[0] for s in stacks
-    )
-    return [replace(stack, levels=(first, *stack.levels[1:])) for stack, first in zip(stacks, dimmest, strict=True)]
+    airs = -description.stitching.flux.offsets / description.stitching.flux.scales
+    at_air = []
+    for stack, air in zip(stacks, airs.tolist(), strict=True):
+        shifted = stack.with_air_at(air)
+        dimmest, *brighter = shifted.levels
+        if dimmest.air_from == "overlap":
+            dimmest = replace(dimmest, air_from="strips")
+        at_air.append(replace(shifted, levels=(dimmest, *brighter)))
+    return at_air
 
 
-def in_use(calibration: Calibration, found: Description) -> Hardening:
+def in_use(calibration: Calibration, description: Description) -> Hardening:
     """Return a calibration's curves, ready to be applied."""
-    return Hardening(calibration, calibration.linearise(stacks_at_air(found)) if len(calibration.responses) > 1 else ())
+    if len(calibration.responses) > 1:
+        return Hardening(calibration, calibration.linearise(stacks_at_air(description)))
+    return Hardening(calibration)
 
 
-def own_scales(found: Description, workers: Workers) -> tuple[Stack, ...]:
+def own_scales(description: Description, workers: Workers) -> tuple[Stack, ...]:
     """Return stacks whose exposures each keep their own scale, and agree from strip to strip; none if not stacked."""
-    if not found.stacked:
+    if not description.stacked:
         return ()
-    stacks, count = stacks_at_air(found), len(found.positions[0].stack.levels)
-    reference, offsets = stacks.index(nearest_air(stacks)), np.zeros((count, len(stacks)))
-    for k in range(count if found.stitching else 0):
-        assert found.stitching
-        alone = found.with_stacks(tuple(replace(one, curves=(line(1, 0),) * count, only=k) for one in stacks))
-        strips = build_strips(alone, found.stitching.scanner, found.stitching.shifts)
-        with suppress(DataError):  # It saturates in an overlap, and keeps the level that the fusion gave it.
-            offsets[k] = calibrate_flux(strips, Overlaps(strips, Workers(workers.threads)))[0].offsets
+    stacks = stacks_at_air(description)
+    exposures = len(stacks[0].levels)
+    offsets = np.zeros((exposures, len(stacks)))
+    stitching = description.stitching
+    if stitching:
+        for k in range(exposures):
+            alone = tuple(replace(stack, curves=(line(1, 0),) * exposures, only=k) for stack in stacks)
+            strips = build_strips(description.with_stacks(alone), stitching.scanner, stitching.shifts)
+            with suppress(DataError):  # It saturates in an overlap, and keeps the level that the fusion gave it.
+                offsets[k] = calibrate_flux(strips, Overlaps(strips, Workers(workers.threads)))[0].offsets
+    reference = stacks.index(nearest_air(stacks))
     offsets -= offsets[:, [reference]]
     return tuple(
-        replace(one, curves=tuple(line(1, x) for x in row), unbiased=True)
-        for one, row in zip(stacks, offsets.T, strict=True)
+        replace(stack, curves=tuple(line(1, offset) for offset in stack_offsets), unbiased=True)
+        for stack, stack_offsets in zip(stacks, offsets.T, strict=True)
     )
+
+
+def highest_voltage(fitting: Fitting) -> float | None:
+    """Return the highest kV that the scan states; None if it states none."""
+    return max((exposure.kv for exposure in fitting.scan.exposures if exposure.kv), default=None)
 
 
 def measured_air(stacks: tuple[Stack, ...]) -> tuple[bool, ...]:
     """Return for each exposure whether it measures the open beam."""
-    return tuple(one.air_from in ("flat", "images") for one in nearest_air(stacks).levels) if stacks else (True,)
+    if not stacks:
+        return (True,)
+    return tuple(levels.air_from in ("flat", "images") for levels in nearest_air(stacks).levels)
 
 
-def rough_views(table: Turntable, found: Description, stacks: tuple[Stack, ...], fitting: Fitting) -> Views:
+def rough_views(table: Turntable, description: Description, stacks: tuple[Stack, ...], fitting: Fitting) -> Views:
     """Read small views for a rough volume. A scan that allows none raises DataError."""
     if obstacle := why_no_rough_volume(table.geometry):
         raise DataError(obstacle)
     views, factor = views_to_segment(table.geometry)
-    streams = [build_rays(found, replace(table, hardening=None)).stream]
+    streams = [build_rays(description, replace(table, hardening=None)).stream]
     if stacks:
-        streams += build_exposures(found, table, stacks)
+        streams += build_exposures(description, table, stacks)
     fused, *exposures = sample_together(streams, table.geometry, views, factor, fitting.workers)
     return Views(fused, exposures or [fused], factor, RoughFdk(fused.geometry, fitting.workers))
 
 
-def model_part(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
+def model_part(table: Turntable, description: Description, fitting: Fitting) -> Turntable:
     """Return the table corrected by a model of its part, which starts from a stored beam if there is one."""
-    part, settings, stacks = found.part, fitting.settings, own_scales(found, fitting.workers)
-    stored = part.calibration.beam if part.calibration else None
-    views = rough_views(table, found, stacks, fitting)
-    materials, (values, weights, _) = stored.materials if stored else part.materials, views.fused
-    if len(materials) == 1 and np.mean(weights < 0) > _MOST_STARVED * np.mean(values > 0.05 * values.max()):
+    calibration = description.part.calibration
+    stored = calibration.beam if calibration else None
+    materials = stored.materials if stored else description.part.materials
+    stacks = own_scales(description, fitting.workers)
+    views = rough_views(table, description, stacks, fitting)
+    if len(materials) == 1 and _too_starved(views):
         raise DataError("too many rays are starved for a rough volume")
-    voltages = stacks[0].voltages if stacks else (max((e.kv for e in fitting.scan.exposures if e.kv), default=None),)
+    voltages = stacks[0].voltages if stacks else (highest_voltage(fitting),)
     if stored and len(stored.spectra) != len(voltages):
         raise DataError(f"the calibration is for {len(stored.spectra)} exposures, but the scan has {len(voltages)}")
     stated = Stated(materials, voltages, measured_air(stacks), stored)
     fit = self_calibrate(views, stated, not fitting.skips("scatter"), Workers(fitting.workers.threads))
 
-    level = part.calibration.attenuation if part.calibration else part.attenuation or fit.model.levels[0]
-    if stored and materials[0] in fit.absent:  # The stored value is that material's.
-        level = fit.model.levels[0]
-    model = replace(fit.model, levels=tuple(one * level / fit.model.levels[0] for one in fit.model.levels))
-    if settings.method in BOUNDED:
+    level = _lightest_level(fit, description)
+    model = _scaled(fit.model, level)
+    if fitting.settings.method in BOUNDED:  # Those methods take starved rays as bounds, and need no fill.
         model = replace(model, whole=None)
-    elif model.whole:
-        model = replace(model, whole=(model.whole[0] * np.float32(level / fit.model.levels[0]), model.whole[1]))
     responses, points = zip(*(_response(fit, k, kv) for k, kv in enumerate(voltages)), strict=True)
-    calibration = Calibration(responses, level, "file" if stored else "material", model.beam)
-    hardening = Hardening(calibration, stacks, points, None if stored else fit.tube, model=model, uneven=fit.uneven)
+    fitted = Calibration(responses, level, "file" if stored else "material", model.beam)
+    hardening = Hardening(fitted, stacks, points, None if stored else fit.tube, model=model, uneven=fit.uneven)
     return _with_remarks(replace(table, hardening=hardening), fit, materials, bool(stored))
 
 
-def _response(fit: Found, k: int, kv: float | None) -> tuple[Response, Points]:
+def _too_starved(views: Views) -> bool:
+    values = views.fused.values
+    through_the_part = np.mean(values > _THROUGH * values.max())
+    return bool(views.fused.starved > _MOST_STARVED * through_the_part)
+
+
+def _lightest_level(fit: SelfCalibration, description: Description) -> float:
+    """Return the attenuation that the lightest material is to have: the stored one, the stated one, or the fitted."""
+    stored = description.part.calibration
+    if not stored:
+        return description.part.attenuation or fit.model.levels[0]
+    if stored.beam and stored.beam.materials[0] in fit.absent:  # The stored value is that material's.
+        return fit.model.levels[0]
+    return stored.attenuation
+
+
+def _scaled(model: PartModel, level: float) -> PartModel:
+    """Return a model with all its values scaled, so that the lightest material has `level`."""
+    lightest = model.levels[0]
+    model = replace(model, levels=tuple(value * level / lightest for value in model.levels))
+    if model.whole:
+        volume, grid = model.whole
+        model = replace(model, whole=(volume * np.float32(level / lightest), grid))
+    return model
+
+
+def _response(fit: SelfCalibration, exposure: int, kv: float | None) -> tuple[Response, Points]:
     """Return one exposure's curve for the lightest material, with any scatter in it, and the rays that show it."""
-    (lengths, values, errors, *_), beam = fit.rays, fit.model.beam
-    rays = np.flatnonzero(np.isfinite(errors[k]) & ~lengths[:, 1:].any(axis=1))
+    beam = fit.model.beam
+    lengths = fit.rays.lengths
+    errors = fit.rays.errors[exposure]
+    rays = np.flatnonzero(np.isfinite(errors) & ~lengths[:, 1:].any(axis=1))
     rays = rays[np.argsort(lengths[rays, 0])]
-    points = Points(lengths[rays, 0], values[k, rays])
+    points = Points(lengths[rays, 0], fit.rays.values[exposure, rays])
     if beam.scatter.any():
         with suppress(DataError, ValueError):  # Too few rays miss the inserts.
-            thickness, seen, weights = np.array([*points, errors[k, rays] ** -2.0])[:, None, None]
-            return replace(fit_response(thickness, seen, weights, flawed=False)[0], kv=kv, blind=False), points
-    curve = beam.curves(3 * float(lengths.sum(axis=1).max()))[k]
+            thickness, values, weights = np.array([*points, errors[rays] ** -2.0])[:, None, None]
+            response, _ = fit_response(thickness, values, weights, flawed=False)
+            return replace(response, kv=kv, blind=False), points
+    curve = beam.curves(3 * float(lengths.sum(axis=1).max()))[exposure]
     usable = float(points.thickness.max(initial=curve.x[1]))
-    return Response(Curve(curve.x, curve.y + beam.zeros[k]), usable, kv=kv), points
+    return Response(Curve(curve.x, curve.y + beam.zeros[exposure]), usable, kv=kv), points
 
 
-def _with_remarks(table: Turntable, fit: Found, materials: tuple[str, ...], stored: bool) -> Turntable:
+def _with_remarks(table: Turntable, fit: SelfCalibration, materials: tuple[str, ...], stored: bool) -> Turntable:
     """Return the table with all that the user should know of how its part fits the stated materials."""
     if fit.absent:
         table = table.noting(
