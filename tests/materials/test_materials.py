@@ -89,7 +89,7 @@ def test_a_cupped_part_is_told_what_to_add_and_a_dense_skin_is_not(tmp_path):
     cupped = np.log1p(through_pixels(Phantom([rod]), fan))
     assert 'material = "auto"' in advice(cupped)
     assert not advice(through_pixels(Phantom([rod, core]), fan))
-    assert "not corrected, since a rough volume takes 45 views" in advice(cupped[::6], "[part]\nmaterial = 'AUTO'", 12)
+    assert "not corrected, since a rough volume takes 20 views" in advice(cupped[::10], "[part]\nmaterial = 'AUTO'", 20)
 
 
 @pytest.mark.study
@@ -129,6 +129,29 @@ def test_a_calibration_serves_a_part_that_has_only_its_denser_material(tmp_path)
     fit = result.report["fits"]["hardening"]
     tabled = hdrcore.physics.materials.attenuation("Al", np.array([fit["kev"]]))[0]
     assert np.median(result.volume[result.volume > tabled / 2]) == pytest.approx(tabled, rel=0.03)
+
+
+def test_from_few_views_the_material_lowers_the_error_and_warns_of_streaks(tmp_path):
+    scan, _ = scanned(tmp_path, block(), [120], "material = 'Al'", rows=1, views=30)
+    plain = hdrcore.reconstruct(scan, hardening="none")
+    corrected = hdrcore.reconstruct(scan)
+    dense = hdrcore.fan_beam(400, 600, 105 / 96 * 1.5, 96, np.arange(360))
+    truth = hdrcore.fdk(through_pixels(block(1.0), dense), dense, plain.grid)[0]
+    metal = ndimage.minimum_filter(truth > 0.8, 5)
+
+    def error(result):
+        image = result.volume[0] / np.median(result.volume[0][metal])
+        return rms(ndimage.gaussian_filter(image - truth, 1.5)[metal])
+
+    assert error(corrected) < 0.7 * error(plain)
+    assert "with only 30 views" in " ".join(corrected.report["warnings"])
+
+
+def test_the_fit_does_not_depend_on_the_memory(tmp_path):
+    scan, _ = scanned(tmp_path, block(), [120], "material = 'Al'", rows=1, size=64, views=60)
+    small, large = (hdrcore.reconstruct(scan, memory=memory).report["fits"] for memory in ("400MB", "8GB"))
+    assert "hardening" in small
+    assert small == large
 
 
 def test_a_curve_is_bent_by_its_factor_where_its_data_end():

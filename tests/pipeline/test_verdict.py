@@ -143,9 +143,9 @@ def test_a_voltage_that_flattens_on_scatter_does_not_spoil_the_other(tmp_path):
 
 
 def test_from_few_views_voltages_calibrate_unless_their_tube_is_absurd(tmp_path):
-    exposures = hardened(50 * PHANTOM.project(cone(TURN[::5], (1, 96))), (60, 100))
+    exposures = hardened(50 * PHANTOM.project(cone(TURN[::10], (1, 96))), (60, 100))
     right, wrong = (
-        hdrcore.reconstruct(write_scan(tmp_path, exposures, f"[part]\nmaterial = '{name}'", angles={"step": 10})).report
+        hdrcore.reconstruct(write_scan(tmp_path, exposures, f"[part]\nmaterial = '{name}'", angles={"step": 20})).report
         for name in ("Al", "CH2:0.9")
     )
     assert "hardening" in right["fits"] and "from the voltages alone" in " ".join(right["warnings"])

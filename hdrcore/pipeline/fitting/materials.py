@@ -25,6 +25,7 @@ from hdrcore.threads import Workers
 
 _MOST_STARVED = 0.15  # Of the rays through a part of one material. More would leave it hollow in a rough volume.
 _MOST_UNEVEN = 0.25  # A porous casting leaves a third of this.
+_FEW_VIEWS = 45  # With fewer, the streaks that a correction strengthens can outweigh the cupping that it removes.
 _THROUGH = 0.05  # of the largest line integral. A ray with more passes through the part.
 
 
@@ -168,6 +169,11 @@ def _response(fit: SelfCalibration, exposure: int, kv: float | None) -> tuple[Re
 
 def _with_remarks(table: Turntable, fit: SelfCalibration, materials: tuple[str, ...], stored: bool) -> Turntable:
     """Return the table with all that the user should know of how its part fits the stated materials."""
+    if len(table.geometry) < _FEW_VIEWS:
+        table = table.noting(
+            f"with only {len(table.geometry)} views, correcting the hardening can strengthen the streaks; "
+            "compare with --hardening none"
+        )
     if fit.absent:
         table = table.noting(
             f"the part shows no separate level for {' or '.join(map(repr, fit.absent))}, so that is left out"
