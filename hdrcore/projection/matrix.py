@@ -1,4 +1,4 @@
-"""The projection matrix, written out."""
+"""The projection matrix, or system matrix, written out as a sparse array."""
 
 import math
 
@@ -13,7 +13,9 @@ from hdrcore.memory import budget, require
 from hdrcore.projection.siddon import ray_table
 from hdrcore.threads import Workers, blocks
 
-_BLOCK = 4096  # rays
+_BLOCK = 4096  # rays in a task
+_TRIAL_RAYS = 1000  # The matrix's size is estimated from so many, before any of it is made.
+_INT32_LIMIT = 2**31  # From here on, indices take eight bytes.
 
 
 def projection_matrix(
@@ -38,7 +40,8 @@ def projection_matrix(
     check_choice("weighting", weighting, ("length", "hit", "area"))
     if weighting != "length" and (geometry.detector[0] > 1 or grid.shape[0] > 1):
         raise GeometryError(f"the {weighting!r} weighting is for one detector row and one slice")
-    workers, (nz, ny, nx) = Workers.of(threads), grid.shape
+    workers = Workers.of(threads)
+    nz, ny, nx = grid.shape
     shape = (math.prod(geometry.shape), nz * ny * nx)
     layout = np.array([[0, 0, 0], [nx, ny, nz], [1, nx, nx * ny]])
     rays, behind = ray_table(geometry, grid)
@@ -51,15 +54,17 @@ def projection_matrix(
         rows(numbers, counts, np.empty(0, np.int32), np.empty(0, np.float32))
         return counts
 
-    entries = count(np.random.default_rng(0).integers(0, shape[0], 1000)).mean() * shape[0]
-    size = entries * (12 if max(entries, *shape) >= 2**31 else 8) + 24 * shape[0]
+    entries = count(np.random.default_rng(0).integers(0, shape[0], _TRIAL_RAYS)).mean() * shape[0]
+    entry_bytes = 8 if max(entries, *shape) < _INT32_LIMIT else 12
+    size = entries * entry_bytes + 24 * shape[0]
     what = f"a {shape[0]} x {shape[1]} matrix of {entries:.2g} entries"
     require(size, what, "use projection_operator, which stores none", budget(memory))
 
     runs = blocks(shape[0], _BLOCK)
     starts = np.cumsum(np.concatenate([[0], *workers.map(lambda run: count(np.array(run)), runs)]))
-    index = np.int32 if max(starts[-1], *shape) < 2**31 else np.int64
-    columns, data = np.empty(starts[-1], index), np.empty(starts[-1], np.float32)
+    index = np.int32 if max(starts[-1], *shape) < _INT32_LIMIT else np.int64
+    columns = np.empty(starts[-1], index)
+    data = np.empty(starts[-1], np.float32)
     if len(data):
         workers.map(lambda run: rows(np.array(run), starts[run.start : run.stop], columns, data), runs)
     if weighting == "hit":

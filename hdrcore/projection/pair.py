@@ -17,17 +17,24 @@ from hdrcore.projection.footprints import Footprints
 from hdrcore.projection.siddon import Projector
 from hdrcore.threads import Workers
 
+_MOST_VARIANCE = 0.5  # pixels squared: the widest blur that `softened` makes, with the taps (1, 2, 1) / 4
+_BINNING_SLACK = 0.05  # A voxel that is this much short of a whole number of pixels still counts as that number.
+_LEAST_COLUMNS = 16  # Binning leaves at least so many.
+_LEAST_VALID_SHARE = 0.25  # A resampled pixel that takes no more than this from valid ones is invalid.
+
 
 class Traced:
     """Siddon's projector with the methods of `Footprints`: for single slices, and for rays that those do not suit."""
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        self.geometry, self.grid = geometry, grid
+        self.geometry = geometry
+        self.grid = grid
         self._projectors: dict[tuple[range, int], Projector] = {}
 
     def forward(self, volume: np.ndarray, planes: range, views: np.ndarray, out: np.ndarray, workers: Workers) -> None:
         """Add the projections of some planes to `out`, which holds the given views."""
-        packed = (projector := self._projector(planes, workers)).zeros()
+        projector = self._projector(planes, workers)
+        packed = projector.zeros()
         projector.inner(packed)[...] = volume
         out += projector.forward(packed, views)
 
@@ -37,7 +44,8 @@ class Traced:
         out += projector.inner(projector.adjoint(values, views))
 
     def _projector(self, planes: range, workers: Workers) -> Projector:
-        if (key := (planes, workers.threads)) not in self._projectors:
+        key = (planes, workers.threads)
+        if key not in self._projectors:
             self._projectors[key] = Projector(self.geometry, part_of(self.grid, y=planes), Workers(workers.threads))
         return self._projectors[key]
 
@@ -76,7 +84,8 @@ class Rebinning:
         """Return the measured views as the pair sees them."""
         stream = binned(stream, self.factor)
         if self.upright:
-            small, maps = stream, homographies(self.measured.binned(self.factor), self.upright)
+            small = stream
+            maps = homographies(self.measured.binned(self.factor), self.upright)
             detector = self.upright.detector
             stream = Computed(self.upright.shape, lambda view: _warped(small.read(view), maps[view], detector))
         return cropped(stream, *self.window)
@@ -84,23 +93,28 @@ class Rebinning:
     @cached_property
     def pixels_a_voxel(self) -> tuple[float, float]:
         """How many of the pair's pixels a voxel spans at the centre of the grid, down and across."""
-        geometry, grid = self.pair.geometry, self.pair.grid
+        geometry = self.pair.geometry
+        grid = self.pair.grid
         depth = np.abs(geometry.matrices()[:, 2] @ (*grid.centre, 1))
         down, across = (
             grid.voxel / max(float(np.median(depth * np.linalg.norm(step, axis=1))), 1e-3 * grid.voxel)
             for step in (geometry.row_step, geometry.column_step)
         )
-        return 1.0 if geometry.detector[0] == grid.shape[0] == 1 else down, across
+        if geometry.detector[0] == grid.shape[0] == 1:
+            return 1.0, across
+        return down, across
 
     def softened(self, frame: Frame) -> np.ndarray:
         """Return the values of one of the pair's views, blurred as the projections of voxels are.
 
         A voxel is the mean over a box, and is projected as one. Against sharper views, a solver would ring.
         """
-        values, known = frame.values, frame.weights != 0
+        values = frame.values
+        known = frame.weights != 0
+        # Each box has the variance of a twelfth of its width squared. Traced rays lack that of the pixel.
+        lacking = 1 if isinstance(self.pair, Traced) else 0
         for axis, pixels in enumerate(self.pixels_a_voxel):
-            # Each box has the variance of a twelfth of its width squared. Traced rays lack that of the pixel.
-            variance = min((2 * pixels**2 - isinstance(self.pair, Traced)) / 12, 0.5)
+            variance = min((2 * pixels**2 - lacking) / 12, _MOST_VARIANCE)
             if variance > 0 and values.shape[axis] > 1:
                 low, high = (np.s_[:-1], np.s_[1:]) if axis == 0 else (np.s_[:, :-1], np.s_[:, 1:])
                 flow = (values[high] - values[low]) * (known[low] & known[high]) * np.float32(variance / 2)
@@ -113,27 +127,34 @@ class Rebinning:
 def binning(geometry: Geometry, grid: Grid) -> int:
     """Return how many pixels each way fit in a voxel. Averaging them first keeps their noise out of the volume."""
     depth = abs(geometry[0].matrices()[0, 2] @ (0, 0, 0, 1))
-    steps = [geometry.column_step[0]] + [geometry.row_step[0]] * (geometry.detector[0] > 1)
+    steps = [geometry.column_step[0]]
+    if geometry.detector[0] > 1:
+        steps.append(geometry.row_step[0])
     pixel = depth * np.linalg.norm(steps, axis=1).max()
-    return int(np.clip(grid.voxel / pixel + 0.05, 1, max(1, geometry.detector[1] // 16)))
+    most = max(1, geometry.detector[1] // _LEAST_COLUMNS)
+    return int(np.clip(grid.voxel / pixel + _BINNING_SLACK, 1, most))
 
 
 def _window(geometry: Geometry, grid: Grid) -> tuple[slice, slice]:
     """Return the rows and columns that the grid's shadow falls on in any view."""
     column, row, w = np.moveaxis(geometry.matrices() @ np.column_stack([corners(grid), np.ones(8)]).T, 1, 0)
-    ends = [
-        (int(np.clip(math.floor(shadow.min()), 0, count - 1)), math.ceil(shadow.max()) + 1)
-        for shadow, count in zip((row / w, column / w), geometry.detector, strict=True)
-    ]
-    rows, columns = (slice(first, max(last, first + 1)) for first, last in ends)
-    return rows, columns
+    rows, columns = geometry.detector
+    return _covering(row / w, rows), _covering(column / w, columns)
+
+
+def _covering(positions: np.ndarray, count: int) -> slice:
+    """Return the run of pixels that covers some positions. It has at least one of the detector's `count`."""
+    first = int(np.clip(math.floor(positions.min()), 0, count - 1))
+    last = math.ceil(positions.max()) + 1
+    return slice(first, max(last, first + 1))
 
 
 def _warped(frame: Frame, homography: np.ndarray, detector: tuple[int, int]) -> Frame:
     """Resample a view. A pixel is a value, a bound or invalid as the nearest one was, and invalid off the detector."""
 
     def warp(image: np.ndarray) -> np.ndarray:
-        warp_cubic(np.ascontiguousarray(image, np.float32), homography, out := np.empty(detector, np.float32))
+        out = np.empty(detector, np.float32)
+        warp_cubic(np.ascontiguousarray(image, np.float32), homography, out)
         return out
 
     rows, columns = frame.values.shape
@@ -144,7 +165,8 @@ def _warped(frame: Frame, homography: np.ndarray, detector: tuple[int, int]) -> 
         return Frame(warp(frame.values), weights)
     known = frame.weights != 0  # The others are mere stand-ins, and must not leak into their neighbours.
     share = warp(known)
-    return Frame(warp(frame.values * known) / np.maximum(share, 0.25), weights * (share > 0.25))
+    values = warp(frame.values * known) / np.maximum(share, _LEAST_VALID_SHARE)
+    return Frame(values, weights * (share > _LEAST_VALID_SHARE))
 
 
 def _pixels(detector: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

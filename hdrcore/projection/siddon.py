@@ -1,4 +1,4 @@
-"""Siddon's projector and its exact adjoint."""
+"""Forward projection by Siddon's ray tracing, and its exact adjoint, the back-projection."""
 
 import math
 
@@ -19,10 +19,23 @@ from hdrcore.threads import Progress, Workers, blocks
 Views = np.ndarray | slice
 
 _STRIP_BYTES = 4 << 20  # A strip of the volume should stay in the cache while the views pass over it.
+_WORK_A_TASK = 3e7  # voxels times views, after which a thread returns and progress is told
+_ROUNDING = 1e-12  # A smaller component of a direction is taken for 0.
+_WITHIN_SLICE = 0.499  # How far, in voxels, rays may run from the middle of a single slice.
+
+# What the column kernels need.
+_LEAST_ROWS = 8
+_STEEPEST = 0.6  # The largest slope of a ray.
+_LEAST_SPACING = 0.55  # voxels between the rays of neighbouring rows, anywhere in the grid
+_MOST_SPACING = 1.85
 
 
 def ray_table(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, float]:
-    """Return `rays` and `behind`, as the kernels take them."""
+    """Return `rays` and `behind`, as the kernels take them.
+
+    `rays` is `[view, 6, xyz]`, in voxels: the first ray's start, with its steps from row to row and from column to
+    column, and then the same three of its direction. `behind` says where along its direction a ray begins.
+    """
     steps = [geometry.row_step / grid.voxel, geometry.column_step / grid.voxel]
     still = [np.zeros_like(steps[0])] * 2
     source, corner = ((point - grid.origin) / grid.voxel + 0.5 for point in (geometry.source, geometry.corner))
@@ -39,14 +52,17 @@ class Projector:
     """
 
     def __init__(self, geometry: Geometry, grid: Grid, workers: Workers, path: str | None = None) -> None:
-        self.geometry, self.grid, self.workers = geometry, grid, workers
+        self.geometry = geometry
+        self.grid = grid
+        self.workers = workers
         self.rays, self.behind = ray_table(geometry, grid)
         path = path or available_paths()[0]
         self._lanes = LANES[path] if path in LANES and self._columns_suit() else None
         self.sliced = self._is_slice()
         nz, ny, nx = grid.shape
         self.pad = PAD if self._lanes else 0
-        self.shape = (ny, nx, -(-nz // 16) * 16 + 2 * PAD if self._lanes else nz)
+        depth = 16 * math.ceil(nz / 16) + 2 * PAD if self._lanes else nz
+        self.shape = (ny, nx, depth)
         self.layout = np.array([[0, 0, 0], [nx, ny, nz], [self.shape[2], nx * self.shape[2], 1]])
 
     def zeros(self) -> np.ndarray:
@@ -91,22 +107,23 @@ class Projector:
             else:
                 siddon.forward(self.flat(packed), rays[part], self.behind, self.layout, out[part])
 
-        size = min(math.ceil(len(rays) / self.workers.threads), math.ceil(3e7 / packed.size))
+        size = min(math.ceil(len(rays) / self.workers.threads), math.ceil(_WORK_A_TASK / packed.size))
         self.workers.map(run, blocks(len(rays), size), stage)
         return out
 
     def adjoint(self, values: np.ndarray, views: Views = slice(None), stage: str | None = None) -> np.ndarray:
         """Return the back-projection of some views. Each thread fills its own strips, or its own slice."""
-        rays, values = np.ascontiguousarray(self.rays[views]), np.ascontiguousarray(values, np.float32)
+        rays = np.ascontiguousarray(self.rays[views])
+        values = np.ascontiguousarray(values, np.float32)
 
         def run_slice(block: range) -> np.ndarray:
-            adjoint_slice(values[block.start : block.stop], rays[block.start : block.stop], tiles := self.tiled())
+            tiles = self.tiled()
+            adjoint_slice(values[block.start : block.stop], rays[block.start : block.stop], tiles)
             return tiles
 
         if self.sliced:
-            return self.untiled(
-                self.workers.map(run_slice, blocks(len(rays), -(-len(rays) // self.workers.threads)), stage)
-            )
+            runs = blocks(len(rays), math.ceil(len(rays) / self.workers.threads))
+            return self.untiled(self.workers.map(run_slice, runs, stage))
         packed = self.zeros()
 
         def run(strip: range) -> None:
@@ -118,14 +135,15 @@ class Projector:
             else:
                 siddon.adjoint(values, rays, self.behind, layout, self.flat(packed))
 
-        threads, height = self.workers.threads, self.shape[0]
+        threads = self.workers.threads
+        height = self.shape[0]
         rounds = max(1, min(round(packed.nbytes / _STRIP_BYTES / threads), height // (32 * threads)))
         self.workers.map(run, blocks(height, math.ceil(height / (rounds * threads))), stage)
         return packed
 
     def tiled(self, packed: np.ndarray | None = None) -> np.ndarray:
         """Return a slice, by default an empty one, in the tiles of the slice kernels."""
-        tiles = aligned_zeros((-(-self.shape[0] // 4), -(-self.shape[1] // 4), 4, 4))
+        tiles = aligned_zeros((math.ceil(self.shape[0] / 4), math.ceil(self.shape[1] / 4), 4, 4))
         if packed is not None:
             copy_tiles(packed.reshape(self.shape[:2]), tiles, False)
         return tiles
@@ -139,28 +157,33 @@ class Projector:
 
     def _is_slice(self) -> bool:
         """Whether all rays run within the grid's only slice, from outside it."""
-        rays, (nz, ny, nx) = self.rays, self.grid.shape
-        if nz > 1 or self.geometry.detector[0] > 1 or np.abs(rays[:, [2, 3, 5], 2]).max() > 1e-12:
+        rays = self.rays
+        nz, ny, nx = self.grid.shape
+        if nz > 1 or self.geometry.detector[0] > 1:
+            return False
+        if np.abs(rays[:, [2, 3, 5], 2]).max() > _ROUNDING:  # Some rays climb.
             return False
         corners = np.array([[x, y] for x in (0, nx) for y in (0, ny)]) - rays[:, :1, :2]
         ends = rays[:, 3:4, :2] + np.array([[0], [self.geometry.detector[1] - 1]]) * rays[:, 5:6, :2]
         ahead = self.geometry.parallel or (corners @ ends.transpose(0, 2, 1) > 0).all()
-        return bool(ahead and (np.abs(rays[:, 0, 2] - 0.5) < 0.499).all())
+        return bool(ahead and (np.abs(rays[:, 0, 2] - 0.5) < _WITHIN_SLICE).all())
 
     def _columns_suit(self) -> bool:
         """Whether the detector is upright, and its rays as flat and as dense as the column kernels need."""
-        rays, (rows, columns) = self.rays, self.geometry.detector
-        if rows < 8 or np.abs(rays[:, [1, 4], :2]).max() > 1e-12 * np.abs(rays[:, [1, 4]]).max():
+        rays = self.rays
+        rows, columns = self.geometry.detector
+        row_steps = np.abs(rays[:, [1, 4]])
+        if rows < _LEAST_ROWS or row_steps[..., :2].max() > _ROUNDING * row_steps.max():
             return False
         ends = np.array([[1, row, column] for row in (0, rows - 1) for column in (0, columns // 2, columns - 1)])
         along = ends @ rays[:, 3:]
-        if (np.abs(along[..., 2]) > 0.6 * np.hypot(along[..., 0], along[..., 1])).any():
+        if (np.abs(along[..., 2]) > _STEEPEST * np.hypot(along[..., 0], along[..., 1])).any():
             return False
         nz, ny, nx = self.grid.shape
         corners = self.grid.origin + (np.array([[x, y, 0] for x in (0, nx) for y in (0, ny)]) - 0.5) * self.grid.voxel
         depth = self.geometry.matrices()[:, 2] @ np.column_stack([corners, np.ones(4)]).T
         spacing = -(rays[:, 1, 2, None] + depth * rays[:, 4, 2, None])
-        return bool(nz > 1 and spacing.min() > 0.55 and spacing.max() < 1.85)
+        return bool(nz > 1 and spacing.min() > _LEAST_SPACING and spacing.max() < _MOST_SPACING)
 
 
 def project(
