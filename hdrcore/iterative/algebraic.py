@@ -1,4 +1,4 @@
-"""SART and CGLS on a caller's arrays."""
+"""The simultaneous algebraic reconstruction technique (SART) and conjugate gradients (CGLS) on a caller's arrays."""
 
 import math
 
@@ -46,11 +46,13 @@ def sart(
 
     The arguments are those of `art`, but the part may reach outside the grid.
     """
-    stopping, workers = Stopping(iterations, stop, max_iterations), Workers.of(threads, progress)
-    settings = checked_relaxation(relaxation), checked_bounds(bounds)
+    stopping = Stopping(iterations, stop, max_iterations)
+    workers = Workers.of(threads, progress)
+    relaxation = checked_relaxation(relaxation)
+    limits = checked_bounds(bounds)
     scene = scene_of(projections, geometry, grid, weights, workers)
-    first = scene.source(start, "start") or scene.plain_start
-    solver = Sart(scene.problem, first, _typical(scene.problem, weights), *settings)
+    initial = scene.source(start, "start") or scene.plain_start
+    solver = Sart(scene.problem, initial, _typical_weight(scene.problem, weights), relaxation, limits)
     return solved_in_memory(solver, scene, stopping, monitor, workers)
 
 
@@ -69,9 +71,11 @@ def cgls(
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Reconstruct by conjugate gradients on the weighted least-squares problem, without bounds. See `sart`."""
-    stopping, workers = Stopping(iterations, stop, max_iterations), Workers.of(threads, progress)
+    stopping = Stopping(iterations, stop, max_iterations)
+    workers = Workers.of(threads, progress)
     scene = scene_of(projections, geometry, grid, weights, workers)
-    solver = Cgls(scene.problem, scene.source(start, "start") or scene.plain_start, _typical(scene.problem, weights))
+    initial = scene.source(start, "start") or scene.plain_start
+    solver = Cgls(scene.problem, initial, _typical_weight(scene.problem, weights))
     return solved_in_memory(solver, scene, stopping, monitor, workers)
 
 
@@ -90,12 +94,15 @@ def solved_in_memory(
     """Run a solver, and return the `[z, y, x]` volume on the grid that was asked for."""
     demand = solver.demand(solver.problem.pair)
     require(demand.whole, "an iterative method", _WAY_OUT)
-    solver.solve(work := Workspace(demand, workers), stopping, monitor)
+    work = Workspace(demand, workers)
+    solver.solve(work, stopping, monitor)
     volume = work.state["x"]
     work.state.clear()
     return scene.slices(volume, workers)
 
 
-def _typical(problem: Problem, weights: ArrayLike | None) -> float:
+def _typical_weight(problem: Problem, weights: ArrayLike | None) -> float:
     """Return the typical weight of the solver's rays, or 0 if they have none."""
-    return 0.0 if weights is None else typical_weight(np.asarray(weights)) * problem.matching.pixels
+    if weights is None:
+        return 0.0
+    return typical_weight(np.asarray(weights)) * problem.rebinning.pixels

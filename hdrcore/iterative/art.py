@@ -29,6 +29,10 @@ from hdrcore.memory import require
 from hdrcore.projection.siddon import Projector
 from hdrcore.threads import Progress, Workers, blocks
 
+# A ray that only grazes a corner of the grid would put all its noise into one voxel.
+_LEAST_NORM = 0.02  # of a ray's squared lengths in voxels, as a share of the voxels across the grid
+_WORK_A_CALL = 3e7  # voxels times views. Returning from the kernel now and then lets Ctrl-C through.
+
 
 def art(
     projections: ArrayLike,
@@ -84,7 +88,8 @@ def art(
     ----------
     Fu, Liu and Wang, "Multi-mounted X-ray computed tomography", doi:10.1371/journal.pone.0153406, Eq. 1.
     """
-    stopping, grid = Stopping(iterations, stop, max_iterations), checked_grid(geometry, grid)
+    stopping = Stopping(iterations, stop, max_iterations)
+    grid = checked_grid(geometry, grid)
     rays = Rays(ArrayStream(projections, geometry.shape, weights), geometry)
     return Art(rays, grid, Workers.of(threads, progress), start).solve(stopping, monitor, relaxation, bounds, order)
 
@@ -94,7 +99,8 @@ class Art:
 
     def __init__(self, rays: Rays, grid: Grid, workers: Workers, start: ArrayLike | None = None) -> None:
         require(memory_needed(rays.geometry, grid, 4), "art", "use sart, fewer voxels, or binning")
-        self.workers, self.projector = workers, Projector(rays.geometry, grid, Workers(workers.threads))
+        self.workers = workers
+        self.projector = Projector(rays.geometry, grid, Workers(workers.threads))
         self.values, self.weights = rays.stream.load(workers)
         self.x = self.projector.zeros() if start is None else self.projector.pack(as_volume(start, grid, "start"))
 
@@ -108,13 +114,17 @@ class Art:
     ) -> np.ndarray:
         """Sweep until `stopping` says so, and return the `[z, y, x]` volume."""
         check_choice("order", order, ("spread", "sequential"))
-        grid, power, history = self.projector.grid, squared(self.values * (self.weights > 0)), list[Iteration]()
+        grid = self.projector.grid
+        power = squared(self.values * (self.weights > 0))
         steps = np.clip(self.weights / np.float32(typical_weight(self.weights)), 0, 1)
         steps *= np.float32(checked_relaxation(relaxation))
-        # A ray that only grazes a corner of the grid would put all its noise into one voxel.
-        limits = np.array([*np.multiply(checked_bounds(bounds), grid.voxel), 0.02 * max(grid.shape)], np.float32)
-        np.clip(inner := self.projector.inner(self.x), limits[0], limits[1], out=inner)
-        sweeps = self._sweeps(steps, limits, spread_order(len(steps)) if order == "spread" else np.arange(len(steps)))
+        low, high = np.multiply(checked_bounds(bounds), grid.voxel)
+        limits = np.array([low, high, _LEAST_NORM * max(grid.shape)], np.float32)
+        inner = self.projector.inner(self.x)
+        np.clip(inner, limits[0], limits[1], out=inner)
+        views = spread_order(len(steps)) if order == "spread" else np.arange(len(steps))
+        sweeps = self._sweeps(steps, limits, views)
+        history: list[Iteration] = []
         for number in range(stopping.most):
             self.workers.tell("Iterating", number, stopping.most)
             before = self.x.copy() if stopping.rule != "residual" else self.x
@@ -123,7 +133,8 @@ class Art:
             if monitor:
                 monitor(history[-1])
             if stopped:
-                self.x = before if stopping.back else self.x
+                if stopping.back:
+                    self.x = before
                 break
         self.workers.tell("Iterating", stopping.most, stopping.most)
         return self.projector.unpack(self.x)
@@ -131,13 +142,14 @@ class Art:
     def _sweeps(self, steps: np.ndarray, limits: np.ndarray, views: np.ndarray) -> Iterator[float]:
         """Sweep over all rays, again and again, and yield the squared residuals that were met."""
         projector = self.projector
-        runs = blocks(len(views), math.ceil(3e7 / self.x.size))  # Returning now and then lets Ctrl-C through.
+        runs = blocks(len(views), math.ceil(_WORK_A_CALL / self.x.size))
         parts = [(self.values, steps, views[run.start : run.stop], limits) for run in runs]
         while not projector.sliced:
             volume = projector.flat(self.x)
             yield sum(relax(volume, projector.rays, projector.behind, projector.layout, *part) for part in parts)
         tiles = projector.tiled(self.x)
-        inside = projector.tiled(np.ones_like(self.x)) if np.mod(self.x.shape[:2], 4).any() else None
+        has_partial_tiles = np.mod(self.x.shape[:2], 4).any()
+        inside = projector.tiled(np.ones_like(self.x)) if has_partial_tiles else None
         while True:
             squares = sum(relax_slice(tiles, inside, projector.rays, *part) for part in parts)
             self.x = projector.untiled([tiles])

@@ -1,8 +1,7 @@
-"""Some of a grid's voxels, held without the others."""
+"""A narrow band: some of a grid's voxels, held without the others, and projected as if the others were empty."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +11,7 @@ from hdrcore.jit.variation import CELL, copy_cells
 from hdrcore.projection.pair import Pair
 from hdrcore.threads import Workers, blocks
 
-_STRIP = 2_000_000  # voxels that are laid out in full at a time, for the projector
+_STRIP_VOXELS = 2_000_000  # So many are laid out in full at a time, for the projector.
 
 
 class Band:
@@ -22,23 +21,23 @@ class Band:
     """
 
     def __init__(self, pair: Pair, workers: Workers, wanted: np.ndarray | None = None) -> None:
-        self.pair, self.workers = pair, workers
+        self.pair = pair
+        self.workers = workers
         nz, ny, nx = pair.grid.shape
         wanted = as_lines(np.ones((ny, nx, nz), bool) if wanted is None else wanted)
         length = wanted.shape[2]
-        inner = np.logical_or.reduceat(wanted, np.arange(0, length, CELL), axis=2)
-        held = ndimage.binary_dilation(inner)
-        numbers = np.pad(np.cumsum(held, dtype=np.int32).reshape(held.shape) * held, 1)
-        a, b, c = (index + 1 for index in np.nonzero(held))
-        own, self._places = numbers[a, b, c], np.column_stack([a - 1, b - 1, CELL * (c - 1)])
-        ahead = [np.where(cells, cells, own) for cells in (numbers[a + 1, b, c], numbers[a, b + 1, c])]
-        linked = np.where(numbers[a, b, c + 1], CELL, np.minimum(length - self._places[:, 2], CELL) - 1)
-        links = np.column_stack([*ahead, numbers[a - 1, b, c], numbers[a, b - 1, c], linked])
-        self.links = np.pad(links, [(1, 1), (0, 0)]).astype(np.int32)
+        wanted_cells = np.logical_or.reduceat(wanted, np.arange(0, length, CELL), axis=2)
+        held = ndimage.binary_dilation(wanted_cells)
+        y, x, cell = np.nonzero(held)
+        self._places = np.column_stack([y, x, CELL * cell])  # each cell's first voxel
+        self.links = _links(held, length)
         self.free = self.zeros()
-        self.free[1:-1] = inner[held][:, None] & (self._places[:, 2:] + np.arange(CELL) < length)
-        strips = blocks(ny, 16 * math.ceil(_STRIP / (16 * nx * nz)))
-        self._strips: list[Any] = [(run, *map(int, np.searchsorted(a - 1, [run.start, run.stop]))) for run in strips]
+        within_grid = self._places[:, 2:] + np.arange(CELL) < length
+        self.free[1:-1] = wanted_cells[held][:, None] & within_grid
+        self._strips: list[tuple[range, int, int]] = []  # a run of planes, and the run of cells that lie in it
+        for planes in blocks(ny, 16 * math.ceil(_STRIP_VOXELS / (16 * nx * nz))):
+            first, last = np.searchsorted(y, [planes.start, planes.stop])
+            self._strips.append((planes, int(first), int(last)))
 
     def zeros(self, *more: int) -> np.ndarray:
         """Return one array of empty cells, or several."""
@@ -47,9 +46,9 @@ class Band:
     def take(self, volume: np.ndarray) -> np.ndarray:
         """Return a volume's cells."""
         cells = self.zeros()
-        for planes, places, own in self._pieces(cells):
+        for planes, places, strip_cells in self._pieces(cells):
             part = np.ascontiguousarray(volume[planes.start : planes.stop], np.float32)
-            copy_cells(as_lines(part), planes.start, places, own, False)
+            copy_cells(as_lines(part), planes.start, places, strip_cells, False)
         return cells
 
     def put(self, cells: np.ndarray, volume: np.ndarray) -> None:
@@ -59,20 +58,23 @@ class Band:
     def forward(self, cells: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return some projections of cells."""
         out = np.zeros((len(views), *self.pair.geometry.detector), np.float32)
-        for planes, places, own in self._pieces(cells):
-            copy_cells(as_lines(strip := self._strip(planes)), planes.start, places, own, True)
+        for planes, places, strip_cells in self._pieces(cells):
+            strip = self._strip(planes)
+            copy_cells(as_lines(strip), planes.start, places, strip_cells, True)
             self.pair.forward(strip, planes, views, out, self.workers)
         return out
 
     def adjoint(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the cells of the back-projection of some views."""
         cells = self.zeros()
-        for planes, places, own in self._pieces(cells):
-            self.pair.adjoint(values, views, planes, strip := self._strip(planes), self.workers)
-            copy_cells(as_lines(strip), planes.start, places, own, False)
+        for planes, places, strip_cells in self._pieces(cells):
+            strip = self._strip(planes)
+            self.pair.adjoint(values, views, planes, strip, self.workers)
+            copy_cells(as_lines(strip), planes.start, places, strip_cells, False)
         return cells
 
     def _pieces(self, cells: np.ndarray) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+        """Yield the planes of each strip that has cells, the places of those cells, and their values."""
         for planes, first, last in self._strips:
             if first < last:
                 yield planes, self._places[first:last], cells[1 + first : 1 + last]
@@ -85,3 +87,17 @@ class Band:
 def as_lines(volume: np.ndarray) -> np.ndarray:
     """Return a `[y, x, z]` volume with a long last axis: that of a slice is x."""
     return volume.reshape(len(volume), 1, -1) if volume.shape[2] == 1 else volume
+
+
+def _links(held: np.ndarray, length: int) -> np.ndarray:
+    """Return the neighbours of each `held` cell, as `jit.variation` takes them. A line has `length` voxels."""
+    # Cells are numbered from 1, so that 0 stands for one that is not held.
+    numbers = np.pad(np.cumsum(held, dtype=np.int32).reshape(held.shape) * held, 1)
+    y, x, z = (index + 1 for index in np.nonzero(held))
+    itself = numbers[y, x, z]
+    following = [np.where(cells, cells, itself) for cells in (numbers[y + 1, x, z], numbers[y, x + 1, z])]
+    preceding = [numbers[y - 1, x, z], numbers[y, x - 1, z]]
+    voxels = np.minimum(length - CELL * (z - 1), CELL)
+    voxels_with_a_next = np.where(numbers[y, x, z + 1], CELL, voxels - 1)
+    links = np.column_stack([*following, *preceding, voxels_with_a_next])
+    return np.pad(links, [(1, 1), (0, 0)]).astype(np.int32)

@@ -1,4 +1,4 @@
-"""Maximum a posteriori reconstruction."""
+"""Bayesian reconstruction: the maximum a posteriori (MAP) volume under a total-variation (TV) prior."""
 
 import math
 
@@ -16,6 +16,9 @@ from hdrcore.noise import line_integral_noise
 from hdrcore.threads import Progress, Workers
 
 CAP = 100
+"""The most iterations that are run, unless the caller gives their number."""
+
+_NOISE_VIEWS = 16  # The noise is measured on so many views.
 
 
 def bayes(
@@ -62,19 +65,19 @@ def bayes(
     """
     if not 0 < strength < math.inf:
         raise InputError(f"strength must be positive, not {strength}")
-    stopping, workers, grid = (
-        Stopping(iterations, "change", CAP),
-        Workers.of(threads, progress),
-        checked_grid(geometry, grid),
-    )
-    values, known = ArrayStream(projections, geometry.shape, weights).load(Workers(workers.threads))
-    beyond = values >= (max_line_integral or np.inf)
+    stopping = Stopping(iterations, "change", CAP)
+    workers = Workers.of(threads, progress)
+    grid = checked_grid(geometry, grid)
+    values, ray_weights = ArrayStream(projections, geometry.shape, weights).load(Workers(workers.threads))
+    starved = values >= (max_line_integral or np.inf)
     if weights is None:
-        some = spread(len(geometry), 16)
-        known *= line_integral_noise(np.where(beyond[some], np.nan, values[some])) ** -2
-    if beyond.any():
-        values[beyond], known[beyond] = max_line_integral, -np.abs(known[beyond])
-    scene = scene_of(values, geometry, grid, known, workers)
-    prior = scene.source(mean, "mean"), scene.source(support, "support")
-    solver = Splitting(scene.problem, scene.level, scene.start, strength, *prior)
+        views = spread(len(geometry), _NOISE_VIEWS)
+        ray_weights *= line_integral_noise(np.where(starved[views], np.nan, values[views])) ** -2
+    if starved.any():
+        values[starved] = max_line_integral
+        ray_weights[starved] = -np.abs(ray_weights[starved])
+    scene = scene_of(values, geometry, grid, ray_weights, workers)
+    mean_source = scene.source(mean, "mean")
+    support_source = scene.source(support, "support")
+    solver = Splitting(scene.problem, scene.level, scene.start, strength, mean_source, support_source)
     return solved_in_memory(solver, scene, stopping, monitor, workers)

@@ -14,7 +14,10 @@ from hdrcore.geometry import Geometry, Grid
 Bounds = tuple[float | None, float | None] | None
 
 _LEAST_GAIN = 0.01  # The residual rule stops once an iteration takes less than this share off the residual.
-_LEAST_CHANGE = 0.003  # And the change rule, once an iteration moves the volume by less than this share.
+_LEAST_CHANGE = 0.003  # The change rule stops once an iteration moves the volume by less than this share.
+_LEAST_ITERATIONS = 3  # No rule stops sooner, as the deviation rule compares three.
+_MEDIAN_SAMPLES = 1_000_000  # A median is taken from no more weights than this.
+_SUM_BLOCK = 1 << 14  # So many squares are added up in the array's own precision.
 
 
 class Iteration(NamedTuple):
@@ -65,8 +68,9 @@ class Stopping:
     def enter(self, history: list[Iteration], residual: float, moments: Sequence[float], grid: Grid) -> bool:
         """Add an iteration to the history, from its volume's `moments`, and return whether to stop early."""
         mean, power, change = (moment / math.prod(grid.shape) for moment in moments)
-        history.append(Iteration(len(history) + 1, residual, math.sqrt(max(power - mean**2, 0)) / grid.voxel))
-        if self.iterations is not None or len(history) < 3:
+        deviation = math.sqrt(max(power - mean**2, 0)) / grid.voxel
+        history.append(Iteration(len(history) + 1, residual, deviation))
+        if self.iterations is not None or len(history) < _LEAST_ITERATIONS:
             return False
         first, middle, last = history[-3:]
         if self.rule == "deviation":
@@ -79,9 +83,9 @@ class Stopping:
 def checked_bounds(bounds: Bounds) -> tuple[float, float]:
     """Return a caller's bounds as two numbers."""
     try:
-        low, high = (
-            side * np.inf if b is None else float(b) for side, b in zip((-1, 1), bounds or (None, None), strict=True)
-        )
+        least, most = bounds or (None, None)
+        low = -np.inf if least is None else float(least)
+        high = np.inf if most is None else float(most)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low <= high:
@@ -101,21 +105,22 @@ def typical_weight(weights: np.ndarray) -> float:
     positive = weights[weights > 0]
     if not positive.size:
         raise DataError("no ray has a positive weight")
-    return float(np.median(positive[:: 1 + len(positive) // 1_000_000]))
+    stride = 1 + len(positive) // _MEDIAN_SAMPLES
+    return float(np.median(positive[::stride]))
 
 
 def memory_needed(geometry: Geometry, grid: Grid, volumes: int) -> int:
     """Return the bytes that a method takes at most, if it holds so many `volumes` and sets of views in memory."""
     nz, ny, nx = grid.shape
-    return 4 * (volumes * ny * nx * (nz + 64 * (nz > 1)) + volumes * math.prod(geometry.shape))
+    padded_slices = nz + 64 if nz > 1 else nz
+    return 4 * volumes * (ny * nx * padded_slices + math.prod(geometry.shape))
 
 
 def squared(array: np.ndarray) -> float:
     """Return the sum of squares, added up in float64."""
     flat = array.reshape(-1)
-    return float(
-        sum(float(np.einsum("i,i", part, part)) for part in np.split(flat, range(1 << 14, len(flat), 1 << 14)))
-    )
+    parts = np.split(flat, range(_SUM_BLOCK, len(flat), _SUM_BLOCK))
+    return float(sum(float(np.einsum("i,i", part, part)) for part in parts))
 
 
 def spread_order(count: int) -> np.ndarray:
@@ -124,6 +129,6 @@ def spread_order(count: int) -> np.ndarray:
 
 
 def subsets(geometry: Geometry, count: int) -> list[np.ndarray]:
-    """Deal the views into `count` subsets that each go all round the scan, in a spread order."""
+    """Deal the views into `count` ordered subsets that each go all round the scan, in a spread order."""
     views = np.argsort(geometry.angles, kind="stable")
     return [views[k::count] for k in spread_order(count)]

@@ -1,4 +1,4 @@
-"""SART and CGLS, as steps on a workspace."""
+"""Ordered-subset SART, and conjugate gradients for least squares (CGLS), as steps on a workspace."""
 
 import itertools
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from hdrcore.iterative.problem import Solver, Source, in_chunks
 from hdrcore.iterative.workspace import State, Workspace
 from hdrcore.threads import Workers
 
-_SUBSETS = 30
+_SUBSETS = 30  # SART corrects the volume so many times in an iteration, if there are as many views.
+_LEAST_COVERAGE = 1e-3  # This keeps the step finite in a voxel that no ray crosses.
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,20 @@ class Sart(Solver):
     BYTES = 12, 12, (16, 13)
 
     @cached_property
-    def _groups(self) -> list[np.ndarray]:
-        return subsets(geometry := self.problem.rays.geometry, min(_SUBSETS, len(geometry)))
+    def _subsets(self) -> list[np.ndarray]:
+        """The views of each subset."""
+        geometry = self.problem.rays.geometry
+        return subsets(geometry, min(_SUBSETS, len(geometry)))
 
     @cached_property
     def _spans(self) -> list[range]:
-        return [range(*ends) for ends in itertools.pairwise(np.cumsum([0, *map(len, self._groups)]).tolist())]
+        """Where each subset lies in the state's arrays."""
+        ends = np.cumsum([0, *map(len, self._subsets)]).tolist()
+        return [range(first, last) for first, last in itertools.pairwise(ends)]
 
     @property
     def order(self) -> np.ndarray:
-        return np.concatenate(self._groups)
+        return np.concatenate(self._subsets)
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         if self.typical:
@@ -69,19 +74,21 @@ class Sart(Solver):
         return {"x": self.zeros(run) + np.float32(1)}
 
     def _shares(self, state: State, run: range, workers: Workers) -> State:
+        """Divide each ray's weight by its length in the grid, which counts as one voxel at least."""
         lengths = self.projected(state["x"], run, workers)
         return {"shares": np.divide(state["weights"][run], np.maximum(lengths, 1, out=lengths), out=lengths)}
 
     def _steps(self, state: State, run: range, workers: Workers) -> State:
         """Divide each voxel's step by its largest sum over any subset, which is safe for all of them."""
-        steps = self.zeros(run) + np.float32(1e-3)
+        steps = self.zeros(run) + np.float32(_LEAST_COVERAGE)
         for span in self._spans:
             np.maximum(steps, self.backprojected(state["weights"], run, workers, span), out=steps)
         x = self.drawn(self.start, run)
-        return {"steps": np.divide(np.float32(self.relaxation), steps, out=steps), "x": self._held(x)}
+        return {"steps": np.divide(np.float32(self.relaxation), steps, out=steps), "x": self._clipped(x)}
 
     def _compare(self, state: State, run: range, workers: Workers) -> State:
-        residual, shares = self.projected(state["x"], run, workers), state["shares"][run]
+        residual = self.projected(state["x"], run, workers)
+        shares = state["shares"][run]
         np.subtract(state["values"][run], residual, out=residual)
         residual *= shares > 0
         misfit = squared(residual)
@@ -94,13 +101,15 @@ class Sart(Solver):
         def add(chunk: range, place: slice) -> None:
             x[place] *= state["steps"][chunk]
             x[place] += state["x"][chunk]
-            self._held(x[place])
+            self._clipped(x[place])
 
         in_chunks(add, run, x, workers)
         return {"x": x}
 
-    def _held(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, *(np.float32(bound * self.problem.pair.grid.voxel) for bound in self.bounds), out=x)
+    def _clipped(self, x: np.ndarray) -> np.ndarray:
+        """Clip a volume to the bounds, in place."""
+        low, high = (np.float32(bound * self.problem.pair.grid.voxel) for bound in self.bounds)
+        return np.clip(x, low, high, out=x)
 
 
 @dataclass(frozen=True)
@@ -121,10 +130,11 @@ class Cgls(Solver):
         del work.state["values"]
 
     def iterate(self, work: Workspace) -> None:
-        state, before = work.state, work.state.get("norm")
+        state = work.state
+        last_norm = state.get("norm")
         work.over_planes(self._gradient)
-        if before:
-            work.over_planes(partial(self._add, "direction", "gradient", "direction", state["norm"] / before))
+        if last_norm:
+            work.over_planes(partial(self._add, "direction", "gradient", "direction", state["norm"] / last_norm))
         else:
             state["direction"] = state["gradient"]
         del state["gradient"]
@@ -149,6 +159,7 @@ class Cgls(Solver):
         return {"gradient": gradient, "norm": squared(gradient)}
 
     def _image(self, state: State, run: range, workers: Workers) -> State:
+        """Project the search direction, and find the cost's curvature along it."""
         image = self.projected(state["direction"], run, workers)
 
         def weigh(chunk: range, place: slice) -> float:
@@ -160,7 +171,7 @@ class Cgls(Solver):
         return {"image": image, "curvature": sum(in_chunks(weigh, run, image, workers))}
 
     def _next_residual(self, step: float, state: State, run: range, workers: Workers) -> State:
-        residual = self._add("", "residual", "image", -step, state, run, workers)[""]
+        residual = self._add("residual", "residual", "image", -step, state, run, workers)["residual"]
 
         def misfit(chunk: range, place: slice) -> float:
             return squared(residual[place] / np.sqrt(np.maximum(state["weights"][chunk], np.float32(1e-30))))
@@ -168,11 +179,12 @@ class Cgls(Solver):
         return {"residual": residual, "misfit": sum(in_chunks(misfit, run, residual, workers))}
 
     @staticmethod
-    def _add(name: str, one: str, other: str, factor: float, state: State, run: range, workers: Workers) -> State:
-        out = np.empty((len(run), *state[one].item), np.float32)
+    def _add(name: str, base: str, addend: str, factor: float, state: State, run: range, workers: Workers) -> State:
+        """Return `base + factor * addend` as `name`. All three are names of arrays in the state."""
+        out = np.empty((len(run), *state[base].item), np.float32)
 
         def add(chunk: range, place: slice) -> None:
-            np.add(state[one][chunk], np.float32(factor) * state[other][chunk], out=out[place])
+            np.add(state[base][chunk], np.float32(factor) * state[addend][chunk], out=out[place])
 
         in_chunks(add, run, out, workers)
         return {name: out}

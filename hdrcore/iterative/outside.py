@@ -1,4 +1,4 @@
-"""What lies outside the grid: the rest of a long part, or of one around a region of interest.
+"""What lies outside the grid: the rest of a long part, or of one around a region of interest (interior tomography).
 
 Rays do not stop at the grid, so what they meet beyond it must be taken off them. A coarse volume of the whole field
 gives that. It fades out over a margin of fine voxels around the grid, which also takes up what it gets wrong.
@@ -9,7 +9,7 @@ Med. Phys. 35, 1317 (2008).
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -26,56 +26,102 @@ from hdrcore.projection.pair import Rebinning
 from hdrcore.threads import Workers
 
 _DENSE = 0.05  # A ray meets material if it has this share of the deepest shadows, and stands out from the noise.
-_STRAY = 0.002  # The share of those rays that may be flaws of the detector.
+_DEEPEST_QUANTILE = 0.99  # of the line integrals, which stands for the deepest shadows
+_STRAY = 0.002  # The share of the rays with material that may be flaws of the detector.
+_STEEPEST = 1.0  # With rays that climb more steeply than this, the grid is left as it is.
+_RIM = 0.97  # Rays beyond this share of the field of view's radius show whether the part is truncated.
 _WIDEST = 3.0  # The most that a part is taken to be wider than the field of view.
+_NEAREST_SOURCE = 0.6  # The field reaches no further than this share of the way to the source.
 _MARGIN = 3  # coarse voxels
+
+
+class _Passes(NamedTuple):
+    """How each ray passes the axis, as `[view, row, column]` arrays. Lengths are in mm."""
+
+    distance: np.ndarray
+    """From the axis, with a sign for the side."""
+    height: np.ndarray
+    """Where it is nearest to the axis."""
+    slope: np.ndarray
+    beside_grid: np.ndarray
+    """Whether it misses the grid, as seen from above."""
+
+    @classmethod
+    def of(cls, geometry: Geometry, grid: Grid) -> Self:
+        start, along = _rays(geometry)
+        horizontal = np.maximum(np.hypot(along[..., 0], along[..., 1]), 1e-9)
+        distance = (start[..., 0] * along[..., 1] - start[..., 1] * along[..., 0]) / horizontal
+        slope = along[..., 2] / horizontal
+        height = start[..., 2] - slope * np.sum(start[..., :2] * along[..., :2], axis=-1) / horizontal
+        edges = np.stack([(x * along[..., 1] - y * along[..., 0]) / horizontal for x, y, _ in corners(grid)[::2]])
+        return cls(distance, height, slope, (distance < edges.min(axis=0)) | (distance > edges.max(axis=0)))
 
 
 def whole_field(sample: Sample, grid: Grid) -> Grid:
     """Return the grid, grown by whole voxels on each side where rays meet material beyond it, as far as they go."""
-    geometry, (low, high) = sample.geometry, corners(grid)[[0, -1]]
+    geometry = sample.geometry
     values = ndimage.uniform_filter(np.where(sample.weights != 0, sample.values, 0), (1, 3, 3), mode="nearest")
-    dense = values > max(_DENSE * np.quantile(values, 0.99), 2 * line_integral_noise(sample.values))
-    start, along = _rays(geometry)
-    level = np.maximum(np.hypot(along[..., 0], along[..., 1]), 1e-9)
-    # Each ray passes the axis at some distance and height, and climbs at some slope.
-    aside = (start[..., 0] * along[..., 1] - start[..., 1] * along[..., 0]) / level
-    slope = along[..., 2] / level
-    height = start[..., 2] - slope * np.sum(start[..., :2] * along[..., :2], axis=-1) / level
-    if not dense.any() or np.abs(slope).max() > 1:
+    deepest = np.quantile(values, _DEEPEST_QUANTILE)
+    dense = values > max(_DENSE * deepest, 2 * line_integral_noise(sample.values))
+    passes = _Passes.of(geometry, grid)
+    if not dense.any() or np.abs(passes.slope).max() > _STEEPEST:
         return grid
 
-    def shown(rays: np.ndarray) -> bool:
-        return bool(np.count_nonzero(rays & dense) > _STRAY * np.count_nonzero(dense))
-
-    sides = np.stack([(x * along[..., 1] - y * along[..., 0]) / level for x, y, _ in corners(grid)[::2]])
-    seen, radius = np.abs(aside).max(), np.abs(aside[dense]).max()
-    rim = np.abs(aside) >= 0.97 * seen
-    if cut_off := shown(rim):
+    low, high = corners(grid)[[0, -1]]
+    field_of_view = np.abs(passes.distance).max()
+    radius = np.abs(passes.distance[dense]).max()
+    rim = np.abs(passes.distance) >= _RIM * field_of_view
+    truncated = _meet_material(rim, dense)
+    if truncated:
         # A round part whose shadow falls only so far by the rim is this much wider.
-        depth = np.quantile(values[rim], 0.9) / np.quantile(values, 0.99)
-        radius = 1.1 * seen / math.sqrt(max(1 - depth**2, _WIDEST**-2))
-    if cut_off or shown((aside < sides.min(axis=0)) | (aside > sides.max(axis=0))):
-        radius = min(1.05 * radius, math.inf if geometry.parallel else 0.6 * np.hypot(*geometry.source.T[:2]).min())
-        low[:2], high[:2] = np.minimum(low[:2], -radius), np.maximum(high[:2], radius)
+        depth = np.quantile(values[rim], 0.9) / deepest
+        radius = 1.1 * field_of_view / math.sqrt(max(1 - depth**2, _WIDEST**-2))
+    if truncated or _meet_material(passes.beside_grid, dense):
+        radius = 1.05 * radius
+        if not geometry.parallel:
+            radius = min(radius, _NEAREST_SOURCE * np.hypot(*geometry.source.T[:2]).min())
+        low[:2] = np.minimum(low[:2], -radius)
+        high[:2] = np.maximum(high[:2], radius)
     if geometry.detector[0] > 1:
-        pixel, climb = np.abs(np.diff(height, axis=1)).max(), np.abs(slope) * radius
-        top, bottom = (height + climb)[dense].max() + pixel / 2, (height - climb)[dense].min() - pixel / 2
-        low[2] = min(low[2], bottom) if shown(height < low[2] + pixel) else low[2]
-        high[2] = max(high[2], top) if shown(height > high[2] - pixel) else high[2]
-    first, last = np.floor((low - grid.origin) / grid.voxel + 0.6), np.ceil((high - grid.origin) / grid.voxel + 0.4)
-    runs = [range(int(a), int(b)) for a, b in zip(first[::-1], last[::-1], strict=True)]
+        low[2], high[2] = _heights(passes, dense, radius, low[2], high[2])
+    return _grown(grid, low, high)
+
+
+def _meet_material(rays: np.ndarray, dense: np.ndarray) -> bool:
+    """Return whether more of some rays are `dense` than flaws of the detector would explain. Both are masks."""
+    return bool(np.count_nonzero(rays & dense) > _STRAY * np.count_nonzero(dense))
+
+
+def _heights(passes: _Passes, dense: np.ndarray, radius: float, bottom: float, top: float) -> tuple[float, float]:
+    """Return the grid's `bottom` and `top` in mm, each moved outward if the part goes on beyond it."""
+    pixel = np.abs(np.diff(passes.height, axis=1)).max()
+    climb = np.abs(passes.slope) * radius
+    if _meet_material(passes.height < bottom + pixel, dense):
+        bottom = min(bottom, (passes.height - climb)[dense].min() - pixel / 2)
+    if _meet_material(passes.height > top - pixel, dense):
+        top = max(top, (passes.height + climb)[dense].max() + pixel / 2)
+    return bottom, top
+
+
+def _grown(grid: Grid, low: np.ndarray, high: np.ndarray) -> Grid:
+    """Return the grid, grown by whole voxels to two `(x, y, z)` corners. A tenth of a voxel may be left out."""
+    first = np.floor((low - grid.origin) / grid.voxel + 0.6)
+    last = np.ceil((high - grid.origin) / grid.voxel + 0.4)
+    runs = [range(int(start), int(stop)) for start, stop in zip(first[::-1], last[::-1], strict=True)]
     return grid if tuple(map(len, runs)) == grid.shape else part_of(grid, *runs)
 
 
 def with_margin(grid: Grid, field: Grid, coarse: float) -> Grid:
     """Return the grid with the margin that `coarse` voxels need, where the field has it."""
-    most, first = math.ceil(_MARGIN * coarse / grid.voxel), window(grid, field)
-    runs = [
-        range(-min(most, own.start), n + min(most, all_ - own.stop))
-        for own, n, all_ in zip(first, grid.shape, field.shape, strict=True)
-    ]
-    return grid if field == grid else part_of(grid, *runs)
+    if field == grid:
+        return grid
+    margin = math.ceil(_MARGIN * coarse / grid.voxel)
+    runs = []
+    for place, size, field_size in zip(window(grid, field), grid.shape, field.shape, strict=True):
+        before = min(margin, place.start)
+        after = min(margin, field_size - place.stop)
+        runs.append(range(-before, size + after))
+    return part_of(grid, *runs)
 
 
 def window(grid: Grid, within: Grid) -> tuple[slice, ...]:
@@ -94,27 +140,29 @@ class Outside:
     @classmethod
     def of(cls, volume: np.ndarray, coarse: Grid, working: Grid, field: Grid) -> Self:
         """Clear the `working` grid out of a coarse volume of the whole `field`."""
-        (low, high), own, inside = corners(working)[[0, -1], ::-1], window(working, field), np.ones((1, 1, 1))
-        for axis, places in enumerate(coarse.coordinates()):
-            for depth, cut in (
-                (places - low[axis], own[axis].start > 0),
-                (high[axis] - places, own[axis].stop < field.shape[axis]),
-            ):
-                inside = inside * (
-                    smooth_step((depth / coarse.voxel - 0.5) / (_MARGIN - 1)) if cut else np.ones_like(depth)
-                )
+        low, high = corners(working)[[0, -1], ::-1]
+        place = window(working, field)
+        inside = np.ones((1, 1, 1))
+
+        def fade(depth: np.ndarray) -> np.ndarray:
+            return smooth_step((depth / coarse.voxel - 0.5) / (_MARGIN - 1))
+
+        for axis, positions in enumerate(coarse.coordinates()):
+            if place[axis].start > 0:
+                inside = inside * fade(positions - low[axis])
+            if place[axis].stop < field.shape[axis]:
+                inside = inside * fade(high[axis] - positions)
         return cls(volume * (1 - inside.transpose(1, 2, 0)).astype(np.float32), coarse)
 
     def taken_from(self, rays: Rays) -> Stream:
         """Return the views less this volume's projections."""
-        pair, per_voxel = (
-            Rebinning.of(rays.geometry, self.grid, crop=False).pair,
-            self.volume * np.float32(self.grid.voxel),
-        )
+        pair = Rebinning.of(rays.geometry, self.grid, crop=False).pair
+        per_voxel = self.volume * np.float32(self.grid.voxel)
         maps = homographies(pair.geometry, rays.geometry)
 
         def less(view: int, frame: Frame) -> Frame:
-            small, shadow = np.zeros((1, *pair.geometry.detector), np.float32), np.empty(frame.values.shape, np.float32)
+            small = np.zeros((1, *pair.geometry.detector), np.float32)
+            shadow = np.empty(frame.values.shape, np.float32)
             pair.forward(per_voxel, range(len(per_voxel)), np.array([view]), small, Workers())
             warp_cubic(small[0], maps[view], shadow)
             return Frame(frame.values - shadow, frame.weights)
@@ -129,13 +177,13 @@ def resampled(volume: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
         where = np.round((places.ravel() - first) / old.voxel, 6).clip(0, count - 1)
         taps.append((np.floor(where).astype(int), np.ceil(where).astype(int), (where % 1).astype(np.float32)))
     (down, up, dz), rows, (left, right, dx) = taps
-    out, held = np.empty((*new.shape[1:], new.shape[0]), np.float32), dict[int, np.ndarray]()
+    out = np.empty((*new.shape[1:], new.shape[0]), np.float32)
+    held: dict[int, np.ndarray] = {}  # Old planes that are already interpolated in z and x, and still needed.
     for plane, below, above, dy in zip(out, *rows, strict=True):
         for y in {below, above} - held.keys():
             lines = volume[y][:, down] * (1 - dz) + volume[y][:, up] * dz
-            held = {k: held[k] for k in held if k >= below} | {
-                y: lines[left] * (1 - dx[:, None]) + lines[right] * dx[:, None]
-            }
+            held = {number: held[number] for number in held if number >= below}
+            held[y] = lines[left] * (1 - dx[:, None]) + lines[right] * dx[:, None]
         np.add(held[below] * (1 - dy), held[above] * dy, out=plane)
     return out
 
@@ -148,4 +196,6 @@ def _rays(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         for v in (geometry.corner, geometry.row_step, geometry.column_step, geometry.source)
     )
     pixels = corner + rows * down + columns * across
-    return pixels, np.broadcast_to(-source, pixels.shape) if geometry.parallel else pixels - source
+    if geometry.parallel:
+        return pixels, np.broadcast_to(-source, pixels.shape)
+    return pixels, pixels - source

@@ -25,6 +25,9 @@ KNEE = 0.01
 """In a gray volume, steps between voxels under this share of the material cost their square, and not their size."""
 
 _VIEWS_A_SUBSET = 6
+_MOST_SUBSETS = 24
+_LEAST_CELLS = 40_000  # that are worth a thread
+_MATERIAL_SHARE = 0.25  # A voxel with more than this share counts as material.
 
 
 class Posterior:
@@ -38,6 +41,15 @@ class Posterior:
         A factor on the prior's default weight.
     mean
         The volume from which departures cost their total variation. By default, zero.
+
+    Attributes
+    ----------
+    ceiling
+        The largest share that a voxel may have.
+    gray_cost
+        The cost of lying between air and material, in units of the prior's weight.
+    knee
+        Steps between voxels under this share cost their square, as in the Huber penalty.
     """
 
     def __init__(
@@ -49,25 +61,33 @@ class Posterior:
         strength: float = 1.0,
         mean: np.ndarray | None = None,
     ) -> None:
-        self.band, self.values, self.x = band, values, x
-        self.ceiling, self.push, self.knee = np.inf, 0.0, 0.0
-        self._bound, self._weights = weights < 0, trusted(np.abs(weights))
-        self._mean, views = band.zeros() if mean is None else mean, np.arange(len(values))
-        self._groups = subsets(band.pair.geometry, int(np.clip(len(views) / _VIEWS_A_SUBSET, 1, 24)))
+        self.band = band
+        self.values = values
+        self.x = x
+        self.ceiling = np.inf
+        self.gray_cost = 0.0
+        self.knee = 0.0
+        self._bound = weights < 0
+        self._weights = trusted(np.abs(weights))
+        self._mean = band.zeros() if mean is None else mean
+        views = np.arange(len(values))
+        self._subsets = subsets(band.pair.geometry, int(np.clip(len(views) / _VIEWS_A_SUBSET, 1, _MOST_SUBSETS)))
 
         # A ray's dual ends up about as large as the root of its weight, and a difference's as the strength.
-        pace = np.sqrt(self._weights)
-        self._ray_steps = pace / np.maximum(band.forward(band.free, views), 1)
+        root_weights = np.sqrt(self._weights)
+        self._ray_steps = root_weights / np.maximum(band.forward(band.free, views), 1)
         certainty = band.adjoint(self._weights * ~self._bound, views) * band.free
         self.strength = strength * STRENGTH * math.sqrt(typical_certainty(certainty, x))
 
-        load = certainty
+        load = certainty  # The array is used again, to save memory.
         load[...] = 0
-        for group in self._groups:
-            np.maximum(load, band.adjoint(pace[group], group), out=load)
+        for subset in self._subsets:
+            np.maximum(load, band.adjoint(root_weights[subset], subset), out=load)
         axes = 2 if band.pair.grid.shape[0] == 1 else 3
-        self._steps = np.divide(band.free, len(self._groups) * load + np.float32(4 * axes * self.strength), out=load)
-        self._ray_duals, self._dual, self._pulls = np.zeros_like(values), band.zeros(3), band.zeros(2)
+        self._steps = np.divide(band.free, len(self._subsets) * load + np.float32(4 * axes * self.strength), out=load)
+        self._ray_duals = np.zeros_like(values)
+        self._dual = band.zeros(3)
+        self._pulls = band.zeros(2)
 
     def charge(self, cost: np.ndarray) -> None:
         """Add a cost for each voxel's share of material, in units of the prior's weight."""
@@ -75,24 +95,31 @@ class Posterior:
 
     def sweep(self) -> float:
         """Pass once over all subsets, and return the squared residuals that were met, in voxels."""
-        band, x, squares, count = self.band, self.x, 0.0, len(self.x) - 2
-        size = max(math.ceil(count / band.workers.threads), 40_000)
-        shares = [(run.start + 1, run.stop + 1) for run in blocks(count, size)]
-        duals = np.array([self.strength, self.knee], np.float32)
-        primals = np.array([len(self._groups), self.ceiling, self.push * self.strength], np.float32)
-        for group in self._groups:
-            residual = band.forward(x, group) - self.values[group]
-            weights, step, before = self._weights[group], self._ray_steps[group], self._ray_duals[group]
+        band = self.band
+        x = self.x
+        squares = 0.0
+        count = len(self.x) - 2
+        size = max(math.ceil(count / band.workers.threads), _LEAST_CELLS)
+        cell_runs = [(run.start + 1, run.stop + 1) for run in blocks(count, size)]
+        dual_settings = np.array([self.strength, self.knee], np.float32)
+        primal_settings = np.array([len(self._subsets), self.ceiling, self.gray_cost * self.strength], np.float32)
+        for subset in self._subsets:
+            residual = band.forward(x, subset) - self.values[subset]
+            weights = self._weights[subset]
+            step = self._ray_steps[subset]
+            before = self._ray_duals[subset]
             after = (before + step * residual) * weights / (weights + step + np.float32(1e-30))
-            bound = self._bound[group]
-            after[bound], residual[bound] = np.minimum(after[bound], 0), np.minimum(residual[bound], 0)
+            bound = self._bound[subset]
+            after[bound] = np.minimum(after[bound], 0)
+            residual[bound] = np.minimum(residual[bound], 0)
             squares += squared(residual * (weights > 0))
-            self._ray_duals[group] = after
-            change = band.adjoint(after - before, group)
-            band.workers.map(partial(dual_step, x, self._mean, self._dual, band.links, duals), shares)
-            band.workers.map(
-                partial(primal_step, x, self._dual, self._pulls, change, self._steps, band.links, primals), shares
-            )
+            self._ray_duals[subset] = after
+            change = band.adjoint(after - before, subset)
+            dual = partial(dual_step, x, self._mean, self._dual, band.links, dual_settings)
+            primal = partial(primal_step, x, self._dual, self._pulls, change, self._steps, band.links, primal_settings)
+            band.workers.map(dual, cell_runs)
+            band.workers.map(primal, cell_runs)
+            del primal  # It would keep this subset's back-projection alive.
         return squares
 
 
@@ -103,5 +130,8 @@ def trusted(weights: np.ndarray, solid: float = 1.0) -> np.ndarray:
 
 def typical_certainty(certainty: np.ndarray, share: np.ndarray) -> float:
     """Return the median of the weights that the rays put into the voxels, where those hold material."""
-    held = (certainty > 0) & (share > 0.25)
-    return float(np.median(certainty[held if held.any() else certainty > 0])) if (certainty > 0).any() else 1.0
+    seen = certainty > 0
+    if not seen.any():
+        return 1.0
+    material = seen & (share > _MATERIAL_SHARE)
+    return float(np.median(certainty[material if material.any() else seen]))

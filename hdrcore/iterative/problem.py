@@ -23,6 +23,7 @@ Source = Callable[[Grid], np.ndarray]
 
 _MOMENTS = ("sum", "squares", "change")
 _CHUNK = 1 << 17  # values that NumPy should take at a time, so that they stay in the cache
+_THREADED_VIEW = 4096  # pixels. Views that are no larger are read on one thread.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Problem:
     """Measured rays, the grid that is to explain them, and what lies outside it. It can be sent to a worker."""
 
     rays: Rays
-    matching: Rebinning
+    rebinning: Rebinning
     outside: Outside | None = None
 
     @classmethod
@@ -41,7 +42,7 @@ class Problem:
     @property
     def pair(self) -> Pair:
         """The projector and its adjoint."""
-        return self.matching.pair
+        return self.rebinning.pair
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Solver:
     problem: Problem
 
     BYTES: ClassVar[tuple[Any, ...]]
-    """The rest of its `Demand`."""
+    """The rest of its `Demand`: `voxel_bytes`, `ray_bytes`, `state_bytes`, and perhaps `halo`."""
 
     @classmethod
     def demand(cls, pair: Pair) -> Demand:
@@ -61,28 +62,39 @@ class Solver:
 
     def solve(self, work: Workspace, stopping: Stopping, monitor: Monitor | None = None) -> list[Iteration]:
         """Iterate until `stopping` says so, from where `work` was saved if it was, and return the history."""
-        state, grid = work.state, self.problem.pair.grid
+        state = work.state
         if not state:
-            work.over_views(self._load, stage="Reading")
-            if not state["valid"]:
-                raise DataError("no ray has a positive weight")
-            self.prepare(work)
-            state |= {"history": [], "stopped": False}
+            self._start(work)
         history = [Iteration(*entry) for entry in state["history"]]
         while len(history) < stopping.most and not state["stopped"]:
             work.workers.tell("Iterating", len(history), stopping.most)
-            state["before"] = state["x"]
-            self.iterate(work)
-            work.over_planes(_measure)
-            residual = math.sqrt(state["misfit"] / (state["power"] or 1))
-            stopped = stopping.enter(history, residual, [state[name] for name in _MOMENTS], grid)
-            before = state.pop("before")
-            state |= {"history": history, "stopped": stopped} | ({"x": before} if stopped and stopping.back else {})
+            self._advance(work, stopping, history)
             work.save()
             if monitor:
                 monitor(history[-1])
         work.workers.tell("Iterating", stopping.most, stopping.most)
         return history
+
+    def _start(self, work: Workspace) -> None:
+        """Read the views, and set up the state for the first iteration."""
+        work.over_views(self._load, stage="Reading")
+        if not work.state["valid"]:
+            raise DataError("no ray has a positive weight")
+        self.prepare(work)
+        work.state |= {"history": [], "stopped": False}
+
+    def _advance(self, work: Workspace, stopping: Stopping, history: list[Iteration]) -> None:
+        """Run one iteration, add it to the history, and note in the state whether to stop."""
+        state = work.state
+        state["before"] = state["x"]
+        self.iterate(work)
+        work.over_planes(_measure)
+        residual = math.sqrt(state["misfit"] / (state["power"] or 1))
+        stopped = stopping.enter(history, residual, [state[name] for name in _MOMENTS], self.problem.pair.grid)
+        before = state.pop("before")
+        state |= {"history": history, "stopped": stopped}
+        if stopped and stopping.back:
+            state["x"] = before
 
     def prepare(self, work: Workspace) -> None:
         """Set `x`, and all that an iteration needs."""
@@ -103,7 +115,8 @@ class Solver:
 
     def projected(self, volume: Pieces, run: range, workers: Workers) -> np.ndarray:
         """Return a run of the views of a volume."""
-        pair, views = self.problem.pair, self.order[run.start : run.stop]
+        pair = self.problem.pair
+        views = self.order[run.start : run.stop]
         out = np.zeros((len(run), *pair.geometry.detector), np.float32)
         for planes, part in volume.batches():
             pair.forward(part, planes, views, out, workers)
@@ -127,26 +140,34 @@ class Solver:
         """Return some planes of a volume in 1/mm, which is by default empty."""
         if source is None:
             return self.zeros(planes)
-        volume = np.ascontiguousarray(source(part_of(grid := self.problem.pair.grid, y=planes)), np.float32)
+        grid = self.problem.pair.grid
+        volume = np.ascontiguousarray(source(part_of(grid, y=planes)), np.float32)
         volume *= np.float32(grid.voxel)
         return volume
 
     def _load(self, state: State, run: range, workers: Workers) -> State:
-        (stream, geometry), outside, views = self.problem.rays, self.problem.outside, self.order[run.start : run.stop]
+        """Read a run of views. `valid` counts the rays that are used, and `power` sums their squares."""
+        stream, geometry = self.problem.rays
+        views = self.order[run.start : run.stop]
         stream, tally = tallied(stream)
-        stream = self.problem.matching(outside.taken_from(Rays(stream, geometry)) if outside else stream)
-        whole = Frame(*(np.empty((len(run), *stream.shape[1:]), np.float32) for _ in range(2)))
+        if self.problem.outside:
+            stream = self.problem.outside.taken_from(Rays(stream, geometry))
+        stream = self.problem.rebinning(stream)
+        loaded = Frame(*(np.empty((len(run), *stream.shape[1:]), np.float32) for _ in range(2)))
 
         def fill(k: int) -> tuple[int, float]:
             frame = stream.read(int(views[k]))
-            values, weights = self.problem.matching.softened(frame), frame.weights
-            whole.values[k], whole.weights[k] = values * (weights != 0), self.weigh(weights)
-            return int(np.count_nonzero(whole.weights[k] > 0)), squared(values * (whole.weights[k] > 0))
+            values = self.problem.rebinning.softened(frame)
+            weights = frame.weights
+            loaded.values[k] = values * (weights != 0)
+            loaded.weights[k] = self.weigh(weights)
+            used = loaded.weights[k] > 0
+            return int(np.count_nonzero(used)), squared(values * used)
 
-        threads = workers if math.prod(geometry.detector) > 4096 else Workers(1, workers.progress)
+        threads = workers if math.prod(geometry.detector) > _THREADED_VIEW else Workers(1, workers.progress)
         valid, power = np.sum(threads.map(fill, range(len(run)), "Reading"), axis=0).tolist()
-        noted = {"counts": tally.counts[views], "thumbnails": tally.thumbnails[views]}
-        return whole._asdict() | noted | {"valid": valid, "power": power}
+        tallies = {"counts": tally.counts[views], "thumbnails": tally.thumbnails[views]}
+        return loaded._asdict() | tallies | {"valid": valid, "power": power}
 
 
 def in_chunks(task: Callable[[range, slice], Any], run: range, like: np.ndarray, workers: Workers) -> list[Any]:
@@ -157,6 +178,8 @@ def in_chunks(task: Callable[[range, slice], Any], run: range, like: np.ndarray,
 
 
 def _measure(state: State, run: range, workers: Workers) -> State:
+    """Return the sums over the volume that the stopping rules need."""
+
     def sums(chunk: range) -> tuple[float, float, float]:
         return moments(state["x"][chunk].reshape(-1), state["before"][chunk].reshape(-1))
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdrcore.coarse.sample import sample_views
+from hdrcore.coarse.sample import Sample, sample_views
 from hdrcore.errors import DataError
 from hdrcore.frames import Rays, as_volume, spread
 from hdrcore.geometry import Grid
@@ -21,12 +21,28 @@ from hdrcore.iterative.workspace import Pieces, Workspace
 from hdrcore.projection.pair import Rebinning, binning
 from hdrcore.threads import Workers
 
-_FEW, _VOXELS, _RAYS, _LEAST_VIEWS = 40_000, 600_000, 800_000, 60  # of the finest coarse level
-_COARSEST = 24  # voxels across
-_SWEEPS = 8  # on the finest coarse level; each coarser one has twice as many
-_CHECKED = 128  # voxels across a rough copy, at least
-_MISSING = 0.02  # of the rays
-_GLANCE = 24  # views that tell how far the part reaches
+# The finest of the coarse grids, and the views for it.
+_MOST_VOXELS = 600_000
+_FEW_VOXELS = 40_000  # A field with no more than this is taken at its full size.
+_REDUCTION = 50  # A larger field is reduced to one voxel for so many of its own, unless rays are missing.
+_MOST_RAYS = 800_000
+_LEAST_VIEWS = 60
+_SWEEPS = 8  # Each coarser grid has twice as many.
+
+# No coarser grid is made from one that is this small.
+_COARSEST_ACROSS = 24  # voxels, after halving
+_COARSEST_VOXELS = 10_000
+
+# The first glance, which tells how far the part reaches.
+_GLANCE_VIEWS = 24  # at least
+_GLANCE_PIXELS = 10_000  # in a view, after binning
+_GLANCE_RAYS = 200_000  # Small views are taken in greater number, up to this.
+_MISSING_SHARE = 0.02  # With more invalid rays or bounds than this, the coarse solver does more of the work.
+
+_ROUGH_ACROSS = 128  # voxels across a rough copy, at least
+_THREADED_PLANE = 10_000  # voxels. A smaller plane is copied on one thread.
+_LEVEL_SAMPLES = 2_000_000  # The material's level is taken from no more voxels than this.
+_OUTLIER_QUANTILE = 0.9999  # Brighter voxels are clipped, so that they do not move Otsu's threshold.
 
 
 class Scene:
@@ -41,18 +57,20 @@ class Scene:
     """
 
     def __init__(self, rays: Rays, grid: Grid, workers: Workers) -> None:
-        self.rays, self.grid, self._workers = rays, grid, Workers(workers.threads)
-        count, rows, columns = rays.stream.shape
-        factor = max(1, round(math.sqrt(rows * columns / 10_000)))
-        views = spread(count, max(_GLANCE, 200_000 * factor**2 // (rows * columns)) | 1)
-        glance = sample_views(rays, np.array(views), factor, self._workers)
+        self.rays = rays
+        self.grid = grid
+        self._workers = Workers(workers.threads)
+        glance = _glance(rays, self._workers)
         self.field = whole_field(glance, grid)
         # The coarse solver is the quicker where rays are missing, so it then takes a small scan at its full size.
-        voxels, missing = math.prod(self.field.shape), np.mean(glance.weights <= 0) > _MISSING
-        self._sweeps, self._factor = _SWEEPS * (4 if missing else 1), 1
-        while math.prod(coarser(self.field, self._factor).shape) > min(
-            _VOXELS, voxels if missing else max(voxels / 50, _FEW)
-        ):
+        voxels: float = math.prod(self.field.shape)
+        if np.mean(glance.weights <= 0) > _MISSING_SHARE:
+            self._sweeps = 4 * _SWEEPS
+        else:
+            self._sweeps = _SWEEPS
+            voxels = max(voxels / _REDUCTION, _FEW_VOXELS)
+        self._factor = 1
+        while math.prod(coarser(self.field, self._factor).shape) > min(voxels, _MOST_VOXELS):
             self._factor += 1
         self.working = with_margin(grid, self.field, self._factor * grid.voxel)
 
@@ -61,7 +79,8 @@ class Scene:
         """What the working grid does not hold, if anything."""
         if self.working.shape == self.field.shape:
             return None
-        return Outside.of(self._coarse[0], self._coarse[1], self.working, self.field)
+        volume, grid = self._coarse
+        return Outside.of(volume, grid, self.working, self.field)
 
     @cached_property
     def problem(self) -> Problem:
@@ -80,12 +99,14 @@ class Scene:
 
     def rough_copy(self, volume: Pieces) -> tuple[np.ndarray, Grid]:
         """Return a solver's volume and what lies outside it, `[z, y, x]` in 1/mm on larger voxels, and their grid."""
-        factor = max(1, max(self.field.shape[1:]) // _CHECKED, round(math.cbrt(math.prod(self.field.shape)) / _CHECKED))
-        inner, spare = (
-            coarser(self.working, factor),
-            zip(window(self.working, self.field), self.field.shape, strict=True),
-        )
-        grid = part_of(inner, *(range(-own.start // factor, -((own.start - n) // factor)) for own, n in spare))
+        by_width = max(self.field.shape[1:]) // _ROUGH_ACROSS
+        by_volume = round(math.cbrt(math.prod(self.field.shape)) / _ROUGH_ACROSS)
+        factor = max(1, by_width, by_volume)
+        inner = coarser(self.working, factor)
+        runs = []  # The whole field, in coarse voxels that are counted from the working grid's first.
+        for place, size in zip(window(self.working, self.field), self.field.shape, strict=True):
+            runs.append(range(-place.start // factor, math.ceil((size - place.start) / factor)))
+        grid = part_of(inner, *runs)
         out = np.zeros((*grid.shape[1:], grid.shape[0]), np.float32)
         z, y, x = window(inner, grid)
         for planes, part in volume.batches():
@@ -116,54 +137,83 @@ class Scene:
 
     @cached_property
     def _coarse(self) -> tuple[np.ndarray, Grid]:
-        grids = [coarser(self.field, self._factor)]
-        while max(grids[-1].shape[1:]) >= 2 * _COARSEST and math.prod(grids[-1].shape) > 10_000:
-            grids.append(coarser(grids[-1], 2))
-        (count, _, _), geometry = self.rays.stream.shape, self.rays.geometry
-        factor = binning(geometry, grids[0])
-        rows, columns = geometry.binned(factor).detector
-        # A view for each voxel across is enough, at each height of a helix.
-        wanted = max(_LEAST_VIEWS, min(_RAYS // (rows * columns), max(grids[0].shape[1:]) * grids[0].shape[0] // rows))
-        sample = sample_views(self.rays, np.array(spread(count, wanted)), factor, self._workers)
-        volume, before = first_guess(sample.rays, grids[-1], self._workers), grids[-1]
-        for depth, grid in reversed(list(enumerate(grids))):
-            matching, level = Rebinning.of(sample.geometry, grid), material_level(volume)
-            band, solid = Band(matching.pair, self._workers), np.float32(level * grid.voxel)
-            values, weights = matching(sample.rays.stream).load(Workers(), None)
-            volume, before = resampled(volume / np.float32(level), before, grid), grid
+        """A `[y, x, z]` volume of the whole field in 1/mm, and its grid. It is solved from coarse to fine."""
+        grids = _pyramid(coarser(self.field, self._factor))
+        sample = self._sample_for(grids[0])
+        volume = first_guess(sample.rays, grids[-1], self._workers)
+        previous = grids[-1]
+        for grid in reversed(grids):
+            rebinning = Rebinning.of(sample.geometry, grid)
+            band = Band(rebinning.pair, self._workers)
+            values, weights = rebinning(sample.rays.stream).load(Workers(), None)
+            level = material_level(volume)
+            solid = np.float32(level * grid.voxel)  # what a voxel of material adds to a ray
+            volume = resampled(volume / np.float32(level), previous, grid)
             posterior = Posterior(band, values / solid, weights * solid**2, band.take(volume))
             posterior.knee = KNEE
-            for _ in range(2 * self._sweeps if depth else self._sweeps):
+            for _ in range(self._sweeps if grid is grids[0] else 2 * self._sweeps):
                 posterior.sweep()
             band.put(posterior.x * np.float32(level), volume)
-        return volume, before
+            previous = grid
+        return volume, grids[0]
+
+    def _sample_for(self, grid: Grid) -> Sample:
+        """Return enough binned views for a coarse grid."""
+        geometry = self.rays.geometry
+        factor = binning(geometry, grid)
+        rows, columns = geometry.binned(factor).detector
+        # A view for each voxel across is enough, at each height of a helix.
+        enough = max(grid.shape[1:]) * grid.shape[0] // rows
+        affordable = _MOST_RAYS // (rows * columns)
+        views = spread(self.rays.stream.shape[0], max(_LEAST_VIEWS, min(affordable, enough)))
+        return sample_views(self.rays, np.array(views), factor, self._workers)
+
+
+def _glance(rays: Rays, workers: Workers) -> Sample:
+    """Return an odd number of small views from all round the scan, or all views if there are fewer."""
+    count, rows, columns = rays.stream.shape
+    factor = max(1, round(math.sqrt(rows * columns / _GLANCE_PIXELS)))
+    wanted = max(_GLANCE_VIEWS, _GLANCE_RAYS * factor**2 // (rows * columns))
+    return sample_views(rays, np.array(spread(count, wanted | 1)), factor, workers)
+
+
+def _pyramid(finest: Grid) -> list[Grid]:
+    """Return a grid and ever coarser ones, each with voxels twice as large as the last."""
+    grids = [finest]
+    while max(grids[-1].shape[1:]) >= 2 * _COARSEST_ACROSS and math.prod(grids[-1].shape) > _COARSEST_VOXELS:
+        grids.append(coarser(grids[-1], 2))
+    return grids
 
 
 def cut_out(where: tuple[slice, ...], voxel: float, volume: Pieces, workers: Workers) -> np.ndarray:
     """Return a window of a solver's volume, as `[z, y, x]` in 1/mm."""
-    (z, _, x), planes = where, range(where[1].start, where[1].stop)
+    z, y, x = where
+    planes = range(y.start, y.stop)
     out = np.empty((z.stop - z.start, len(planes), x.stop - x.start), np.float32)
 
-    def turn(k: int) -> None:
+    def transpose_plane(k: int) -> None:
         np.multiply(volume[planes[k : k + 1]][0, x, z].T, np.float32(1 / voxel), out=out[:, k])
 
-    (workers if out[:, :1].size > 10_000 else Workers()).map(turn, range(len(planes)))
+    if out[:, :1].size <= _THREADED_PLANE:
+        workers = Workers()
+    workers.map(transpose_plane, range(len(planes)))
     return out
 
 
 def first_guess(rays: Rays, grid: Grid, workers: Workers) -> np.ndarray:
     """Return two passes of SART, as `[y, x, z]` in 1/mm. A bound is a better start than nothing."""
     solver = Sart(Problem.of(rays, grid), literal=True)
-    solver.solve(work := Workspace(solver.demand(solver.problem.pair), workers), Stopping(2))
+    work = Workspace(solver.demand(solver.problem.pair), workers)
+    solver.solve(work, Stopping(2))
     return work.state["x"][work.state["x"].span] / np.float32(grid.voxel)
 
 
 def material_level(volume: np.ndarray) -> float:
-    """Return the typical value of what is not air."""
+    """Return the typical value of what is not air: the median above Otsu's threshold."""
     from skimage.filters import threshold_otsu
 
-    values = volume.ravel()[:: 1 + volume.size // 2_000_000]
+    values = volume.ravel()[:: 1 + volume.size // _LEVEL_SAMPLES]
     if not values.max() > 0:
         raise DataError("the projections show no material")
-    solid = values >= threshold_otsu(np.minimum(values, np.quantile(values, 0.9999)))
+    solid = values >= threshold_otsu(np.minimum(values, np.quantile(values, _OUTLIER_QUANTILE)))
     return float(np.median(values[solid])) or float(values.max())

@@ -25,11 +25,16 @@ from hdrcore.jit.denoise import denoise
 from hdrcore.jit.estimates import estimate
 from hdrcore.threads import Workers, blocks
 
-_REACH = 0.1  # The weight of each denoising, as a share of the material.
-_GIVE = 2.0  # The step of the rays' estimates, in typical variances.
+_DENOISING_WEIGHT = 0.1  # as a share of the material
+_RAY_STEP = 2.0  # The step size of the rays' estimates, in typical variances.
 _ROUNDS = 4  # of denoising in an iteration
 _LINES = 64  # that a thread denoises at a time
-_SAMPLES = 500_000
+_SAMPLES = 500_000  # voxels, from which the prior's weight is found
+_STRETCH_TOLERANCE = 1.25  # The multipliers' step is shortened once its bound is broken by this factor.
+
+# The names under which `state.json` stores the step size of the rays' estimates, and the backtracking factor.
+_RAY_STEP_KEY = "give"
+_BACKTRACKING_KEY = "caution"
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,9 @@ class Splitting(Solver):
         del state["measured"]
         # The step of x is such that the prior has a fixed reach, and that of u about a ray's variance.
         weight = self.strength * STRENGTH * math.sqrt(typical)
-        state["step"] = _REACH * self._solid / weight
-        state["give"], state["caution"] = _GIVE * self._rays_a_voxel * self._coherence[0] / typical, 1.0
+        state["step"] = _DENOISING_WEIGHT * self._solid / weight
+        state[_RAY_STEP_KEY] = _RAY_STEP * self._rays_a_voxel * self._coherence[0] / typical
+        state[_BACKTRACKING_KEY] = 1.0
         work.over_views(self._compare)
 
     def iterate(self, work: Workspace) -> None:
@@ -75,33 +81,38 @@ class Splitting(Solver):
         work.over_views(self._compare)
         # The filter comes from a bound that an odd geometry may break. The last move tells.
         state = work.state
-        moved = state["moved"] / state["step"] + state["yielded"] / state["give"]
-        if state["stretch"] > 1.25 * moved > 0:
-            state["caution"] *= state["stretch"] / moved
+        moved = state["moved"] / state["step"] + state["yielded"] / state[_RAY_STEP_KEY]
+        if moved > 0 and state["stretch"] > _STRETCH_TOLERANCE * moved:
+            state[_BACKTRACKING_KEY] *= state["stretch"] / moved
 
     @property
     def _solid(self) -> float:
+        """What one voxel of material adds to a line integral."""
         return self.level * self.problem.pair.grid.voxel
 
     @property
     def _rays_a_voxel(self) -> float:
-        return math.prod(self.problem.matching.pixels_a_voxel)
+        return math.prod(self.problem.rebinning.pixels_a_voxel)
 
     @cached_property
     def _coherence(self) -> np.ndarray:
         """For each frequency along a row, how many views at most project the same wave of the volume."""
-        geometry, grid = self.problem.pair.geometry, self.problem.pair.grid
+        geometry = self.problem.pair.geometry
+        grid = self.problem.pair.grid
         length = geometry.detector[1]
-        waves = np.arange(length) / (2 * length) * self.problem.matching.pixels_a_voxel[1] * max(grid.shape[1:])
+        waves = np.arange(length) / (2 * length) * self.problem.rebinning.pixels_a_voxel[1] * max(grid.shape[1:])
         # A wave that fits the grid so many times keeps its direction within one over that, in radians.
         angles = np.sort(np.radians(geometry.angles) % np.pi)
-        widths, counts = np.pi * 0.7 ** np.arange(30), []
+        widths = np.pi * 0.7 ** np.arange(30)
+        counts = []
         for width in widths:
             ends = np.searchsorted(np.concatenate([angles, angles + np.pi]), angles + width)
             counts.append(np.max(ends - np.arange(len(angles))))
         views = np.interp(1 / np.maximum(waves, 1e-9), widths[::-1], counts[::-1])
-        rise = 0.0 if geometry.detector[0] == grid.shape[0] == 1 else np.ptp(geometry.centre[:, 2]) / grid.voxel
-        height = geometry.detector[0] / self.problem.matching.pixels_a_voxel[0]
+        # On a helix, only some of the views see each height.
+        is_slice = geometry.detector[0] == grid.shape[0] == 1
+        rise = 0.0 if is_slice else np.ptp(geometry.centre[:, 2]) / grid.voxel
+        height = geometry.detector[0] / self.problem.rebinning.pixels_a_voxel[0]
         return np.maximum(views * min(1.0, height / max(rise, 1e-9)), 1)
 
     def _measured(self, state: State, run: range, workers: Workers) -> State:
@@ -109,19 +120,21 @@ class Splitting(Solver):
 
     def _begin(self, state: State, run: range, workers: Workers) -> State:
         """Draw the start and the prior, and sample how much weight the rays put into each voxel."""
-        grid, found = self.problem.pair.grid, dict[str, np.ndarray]()
-        stride = math.ceil((math.prod(grid.shape) / _SAMPLES) ** (1 / (1 + (grid.shape[0] > 1))))
-        some = np.s_[:, stride // 2 :: stride, min(stride, grid.shape[0]) // 2 :: stride]
-        found["certainty"] = self.backprojected(state["measured"], run, workers)[some].copy()
+        grid = self.problem.pair.grid
+        arrays = dict[str, np.ndarray]()
+        axes = 2 if grid.shape[0] > 1 else 1  # Every plane is sampled.
+        stride = math.ceil((math.prod(grid.shape) / _SAMPLES) ** (1 / axes))
+        sampled = np.s_[:, stride // 2 :: stride, min(stride, grid.shape[0]) // 2 :: stride]
+        arrays["certainty"] = self.backprojected(state["measured"], run, workers)[sampled].copy()
         if self.mean:
-            found["mean"] = self.drawn(self.mean, run)
-        found["x"] = np.maximum(found["mean"], 0) if self.mean else self.drawn(self.start, run)
+            arrays["mean"] = self.drawn(self.mean, run)
+        arrays["x"] = np.maximum(arrays["mean"], 0) if self.mean else self.drawn(self.start, run)
         if self.support:
-            found["allowed"] = self.drawn(self.support, run) > 0
-            found["x"] *= found["allowed"]
-        lines = as_lines(found["x"])
+            arrays["allowed"] = self.drawn(self.support, run) > 0
+            arrays["x"] *= arrays["allowed"]
+        lines = as_lines(arrays["x"])
         duals = np.zeros((*lines.shape[:2], 3, lines.shape[2]), np.int16)
-        return found | {"sample": found["x"][some].copy(), "duals": duals}
+        return arrays | {"sample": arrays["x"][sampled].copy(), "duals": duals}
 
     def _descend(self, state: State, run: range, workers: Workers) -> State:
         """Move x against the multipliers, and denoise it."""
@@ -133,51 +146,58 @@ class Splitting(Solver):
             noisy[place] += state["x"][chunk]
 
         in_chunks(move, wide, noisy, workers)
-        mean, allowed = (
-            as_lines(state[name][wide]) if name in state else np.empty((0, 0, 0), kind)
-            for name, kind in (("mean", np.float32), ("allowed", bool))
-        )
-        x, before = np.empty((len(run), *noisy.shape[1:]), np.float32), state["duals"][wide]
-        duals, settings = (
-            np.empty((len(run), *before.shape[1:]), np.int16),
-            (_REACH * self._solid, KNEE * self._solid, _ROUNDS),
-        )
-        task = partial(denoise, as_lines(noisy), before, mean, allowed, settings, run.start - wide.start)
-        count = before.shape[1]
-        size = math.ceil(count / (workers.threads * math.ceil(count / _LINES / workers.threads)))
-        workers.map(lambda lines: task((lines.start, lines.stop), as_lines(x), duals), blocks(count, max(size, 16)))
+        mean = _lines_or_empty(state, "mean", wide, np.float32)
+        allowed = _lines_or_empty(state, "allowed", wide, bool)
+        old_duals = state["duals"][wide]
+        x = np.empty((len(run), *noisy.shape[1:]), np.float32)
+        duals = np.empty((len(run), *old_duals.shape[1:]), np.int16)
+        settings = (_DENOISING_WEIGHT * self._solid, KNEE * self._solid, _ROUNDS)
+        task = partial(denoise, as_lines(noisy), old_duals, mean, allowed, settings, run.start - wide.start)
+        count = old_duals.shape[1]
+        tasks = workers.threads * math.ceil(count / _LINES / workers.threads)
+        size = max(math.ceil(count / tasks), 16)
+        workers.map(lambda lines: task((lines.start, lines.stop), as_lines(x), duals), blocks(count, size))
 
         def change(chunk: range, place: slice) -> float:
-            return _dot(*[x[place] - state["x"][chunk]] * 2)
+            difference = x[place] - state["x"][chunk]
+            return _dot(difference, difference)
 
         return {"x": x, "duals": duals, "moved": sum(in_chunks(change, run, x, workers))}
 
     def _compare(self, state: State, run: range, workers: Workers) -> State:
         """Project x, bring the estimates toward the measurements, and add the filtered gap to the multipliers."""
-        gaps, first = self.projected(state["x"], run, workers), "estimates" not in state
-        estimates, multipliers, give = np.empty_like(gaps), np.empty_like(gaps), state["give"]
+        gaps = self.projected(state["x"], run, workers)
+        first = "estimates" not in state
+        estimates = np.empty_like(gaps)
+        multipliers = np.empty_like(gaps)
+        ray_step = state[_RAY_STEP_KEY]
         kernel = self._rays_a_voxel * max(self.problem.pair.grid.shape[1:]) * self._coherence
-        response = (1 / (state["caution"] * (state["step"] * kernel + give))).astype(np.float32)
+        response = (1 / (state[_BACKTRACKING_KEY] * (state["step"] * kernel + ray_step))).astype(np.float32)
 
         def update(chunk: range, place: slice) -> tuple[float, float, float]:
-            values, weights, gap = state["values"][chunk], state["weights"][chunk], gaps[place]
+            values = state["values"][chunk]
+            weights = state["weights"][chunk]
+            gap = gaps[place]
             if first:  # From estimates that are the measurements, the first step is one of FDK.
-                before = np.where((weights > 0) | (weights < 0) & (gap < values), values, gap), np.zeros_like(gap)
+                unmet_bounds = (weights < 0) & (gap < values)
+                old_estimates = np.where((weights > 0) | unmet_bounds, values, gap)
+                old_multipliers = np.zeros_like(gap)
             else:
-                before = state["estimates"][chunk], state["multipliers"][chunk]
-            flat = before[0].reshape(-1), before[1].reshape(-1)
-            sums = estimate(
-                values.reshape(-1), weights.reshape(-1), give, flat, estimates[place].reshape(-1), gap.reshape(-1)
+                old_estimates = state["estimates"][chunk]
+                old_multipliers = state["multipliers"][chunk]
+            old = old_estimates.reshape(-1), old_multipliers.reshape(-1)
+            misfit, moved = estimate(
+                values.reshape(-1), weights.reshape(-1), ray_step, old, estimates[place].reshape(-1), gap.reshape(-1)
             )
             change = np.zeros_like(gap) if first else gap - state["gaps"][chunk]
-            some = change[:, ::8]
-            stretch = _dot(some, _filtered(some, response)) * change.shape[1] / some.shape[1]
-            np.add(before[1], _filtered(gap + change, response), out=multipliers[place])
-            return *sums, stretch
+            sampled = change[:, ::8]
+            stretch = _dot(sampled, _filtered(sampled, response)) * change.shape[1] / sampled.shape[1]
+            np.add(old_multipliers, _filtered(gap + change, response), out=multipliers[place])
+            return misfit, moved, stretch
 
         sums = np.sum(in_chunks(update, run, gaps, workers), axis=0).tolist()
-        found = {"estimates": estimates, "multipliers": multipliers, "gaps": gaps}
-        return found | dict(zip(("misfit", "yielded", "stretch"), sums, strict=True))
+        arrays = {"estimates": estimates, "multipliers": multipliers, "gaps": gaps}
+        return arrays | dict(zip(("misfit", "yielded", "stretch"), sums, strict=True))
 
 
 def _filtered(images: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -187,5 +207,12 @@ def _filtered(images: np.ndarray, response: np.ndarray) -> np.ndarray:
     return fft.idct(spectrum, overwrite_x=True)
 
 
-def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    return float(np.einsum("ijk,ijk->", one, other))
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.einsum("ijk,ijk->", first, second))
+
+
+def _lines_or_empty(state: State, name: str, planes: range, dtype: type) -> np.ndarray:
+    """Return some planes of a volume that the state may lack, as the denoiser takes them."""
+    if name not in state:
+        return np.empty((0, 0, 0), dtype)
+    return as_lines(state[name][planes])

@@ -38,20 +38,21 @@ class Pieces:
 
     def __getitem__(self, run: range) -> np.ndarray:
         """Return a run of the array, which the caller must not change."""
-        for own, part in self.parts:
-            if isinstance(part, np.ndarray) and own.start <= run.start and run.stop <= own.stop:
-                return part[run.start - own.start : run.stop - own.start]
+        for held, part in self.parts:
+            if isinstance(part, np.ndarray) and held.start <= run.start and run.stop <= held.stop:
+                return part[run.start - held.start : run.stop - held.start]
         out = np.empty((len(run), *self.item), self.dtype)
-        for own, part in self.parts:
-            first, last = max(run.start, own.start), min(run.stop, own.stop)
+        for held, part in self.parts:
+            first = max(run.start, held.start)
+            last = min(run.stop, held.stop)
             if first >= last:
                 continue
             target = out[first - run.start : last - run.start]
             if isinstance(part, np.ndarray):
-                target[...] = part[first - own.start : last - own.start]
+                target[...] = part[first - held.start : last - held.start]
                 continue
             with part.open("rb") as file:
-                file.seek((first - own.start) * target[0].nbytes)
+                file.seek((first - held.start) * target[0].nbytes)
                 if file.readinto(target.data) != target.nbytes:
                     raise OSError(f"{part}: the file is cut off")
         return out
@@ -79,7 +80,7 @@ class Demand(NamedTuple):
     state_bytes
         What the state takes, for each voxel and each ray, while a step makes its next one.
     halo
-        The planes beside its own that a task holds.
+        How many neighbouring planes a task holds, beside those that it works on.
     """
 
     planes: tuple[int, int, int]
@@ -92,14 +93,16 @@ class Demand(NamedTuple):
     @property
     def whole(self) -> int:
         """The bytes of the state."""
-        return self.state_bytes[0] * math.prod(self.planes) + self.state_bytes[1] * math.prod(self.views)
+        a_voxel, a_ray = self.state_bytes
+        return a_voxel * math.prod(self.planes) + a_ray * math.prod(self.views)
 
 
 class Workspace:
     """A solver's state in memory, where each step is a single task."""
 
     def __init__(self, demand: Demand, workers: Workers) -> None:
-        self.demand, self.workers = demand, workers
+        self.demand = demand
+        self.workers = workers
         self.state: State = {}
 
     def over_planes(self, step: Step, stage: str | None = None) -> None:
