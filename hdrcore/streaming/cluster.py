@@ -16,8 +16,9 @@ from hdrcore.errors import ClusterError
 from hdrcore.io.text import reason
 from hdrcore.threads import Workers, available_threads
 
-_PATIENCE = 600  # seconds to wait for the first worker, which a batch system may have queued
-_PATIENCE_HERE = 120
+_WORKER_TIMEOUT = 600  # seconds to wait for the first worker, which a batch system may have queued
+_LOCAL_TIMEOUT = 120  # seconds to wait for all workers of a cluster on this machine
+_CONNECT_TIMEOUT = 15  # seconds to wait for the scheduler's answer
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,18 @@ class Cluster:
     def survey(self) -> tuple[int, int, int | None]:
         """Return how many tasks run at once, the most in one worker, and the least memory limit of a worker."""
         with self._watching():
-            if not (workers := self.client.run_on_scheduler(_workers)):
+            workers = self.client.run_on_scheduler(_workers)
+            if not workers:
                 # An adaptive cluster starts a worker only for a task, and that task keeps it for the moment.
                 first = self.client.submit(_unpack, __version__, pickle.dumps(None), pure=False)
                 try:
-                    first.result(timeout=_PATIENCE)
+                    first.result(timeout=_WORKER_TIMEOUT)
                 except TimeoutError:
-                    raise ClusterError(f"no worker has joined the cluster in {_PATIENCE} s") from None
+                    raise ClusterError(f"no worker has joined the cluster in {_WORKER_TIMEOUT} s") from None
                 workers = self.client.run_on_scheduler(_workers)
+        threads = [count for count, _ in workers]
         limits = [limit for _, limit in workers if limit]
-        return (
-            sum(threads for threads, _ in workers) or 1,
-            max((t for t, _ in workers), default=1),
-            min(limits, default=None),
-        )
+        return sum(threads) or 1, max(threads, default=1), min(limits, default=None)
 
     def map(
         self, task: Callable[..., Any], items: Sequence[Any], workers: Workers, stage: str | None, collect: bool = False
@@ -58,12 +57,11 @@ class Cluster:
         try:
             with self._watching():
                 # As the result of a task, unlike scattered data, the shared part can be made again if it is lost.
-                futures.append(shared := self.client.submit(_unpack, __version__, pickle.dumps(task), pure=False))
+                shared = self.client.submit(_unpack, __version__, pickle.dumps(task), pure=False)
+                futures.append(shared)
                 futures += self.client.map(partial(_run, threads=self.threads), items, task=shared, pure=False)
-            results, finished = (
-                dict.fromkeys(f.key for f in futures[1:]),
-                as_completed(futures[1:], loop=self.client.loop),
-            )
+            results = dict.fromkeys(f.key for f in futures[1:])
+            finished = as_completed(futures[1:], loop=self.client.loop)
             workers.tell(stage, 0, len(items))
             for done in range(1, len(items) + 1):
                 with self._watching():
@@ -124,23 +122,31 @@ def connected(scheduler: str | None, client: Any, threads: int | None) -> Iterat
         yield None if client is None else Cluster(client, threads or 1)
         return
     try:
-        from distributed import Client
+        from distributed import Client  # noqa: F401
     except ImportError:
         raise ClusterError("--scheduler needs Dask; install hdrcore with its `cluster` extra") from None
     with ExitStack() as stack:
-        count = 1
         try:
-            if scheduler == "local":
-                count, threads = threads or available_threads(), 1
-                target = {"address": stack.enter_context(_local_cluster(count))}
-            else:
-                target = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}  # noqa: PTH113
-            client = stack.enter_context(Client(**target, set_as_default=False, timeout=15))
-            if scheduler == "local":
-                client.wait_for_workers(count, timeout=_PATIENCE_HERE)
+            cluster = _connect(scheduler, threads, stack)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise ClusterError(f"{scheduler}: no Dask cluster answers there: {reason(error)}") from None
-        yield Cluster(client, threads or 1)
+        yield cluster
+
+
+def _connect(scheduler: str, threads: int | None, stack: ExitStack) -> Cluster:
+    """Connect to a scheduler, which is first started if it is "local". The stack closes whatever is opened."""
+    from distributed import Client
+
+    open_client = partial(Client, set_as_default=False, timeout=_CONNECT_TIMEOUT)
+    if scheduler == "local":
+        count = threads or available_threads()
+        address = stack.enter_context(_local_cluster(count))
+        client = stack.enter_context(open_client(address=address))
+        client.wait_for_workers(count, timeout=_LOCAL_TIMEOUT)
+        return Cluster(client, 1)
+    keyword = "scheduler_file" if os.path.isfile(scheduler) else "address"  # noqa: PTH113
+    client = stack.enter_context(open_client(**{keyword: scheduler}))
+    return Cluster(client, threads or 1)
 
 
 @contextmanager

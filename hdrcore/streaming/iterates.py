@@ -20,7 +20,7 @@ from hdrcore.streaming.cluster import Cluster
 from hdrcore.threads import Workers
 
 _READING = 0.15  # The share of a task's memory for the batches in which it reads the other kind of array.
-_PATIENCE = 10  # A slow save is made only after so many times its own length.
+_SAVE_INTERVAL = 10  # A slow save is made only after so many times its own length.
 _QUICK = 0.5  # seconds; a save that takes less is made after each iteration
 
 
@@ -45,35 +45,53 @@ class DiskWorkspace(Workspace):
         slots: int = 1,
     ) -> None:
         super().__init__(demand, workers)
-        self._checkpoint, self._cluster, self._slots, self._due = checkpoint, cluster, slots, 0.0
-        plane, view = (math.prod(shape[1:]) for shape in (demand.planes, demand.views))
+        self._checkpoint = checkpoint
+        self._cluster = cluster
+        self._slots = slots
+        self._due = 0.0  # the time before which no save is made
         self._reading = int(_READING * memory)
+        self.most = self._task_sizes(memory)
+        self._kept: set[Path] = set()  # the files of the last save
+        self._restore()
+        self._require_disk()
+
+    def _task_sizes(self, memory: int) -> dict[str, int]:
+        """Return the most "planes" and the most "views" that a task can hold in so many bytes."""
+        demand = self.demand
+        plane = math.prod(demand.planes[1:])
+        view = math.prod(demand.views[1:])
         # Each thread lays out a batch of views for the kernels, and has the scratch of a few more.
-        threads = cluster.threads if cluster else workers.threads
-        scratch = threads * (min(max(BATCH_BYTES, 16 * view), 4 * math.prod(demand.views)) + 48 * view)
-        least = max((1 + demand.halo) * demand.voxel_bytes * plane + 4 * view, demand.ray_bytes * view + 4 * plane)
+        threads = self._cluster.threads if self._cluster else self.workers.threads
+        batch = min(max(BATCH_BYTES, 16 * view), 4 * math.prod(demand.views))
+        scratch = threads * (batch + 48 * view)
+        for_a_plane = (1 + demand.halo) * demand.voxel_bytes * plane + 4 * view
+        for_a_view = demand.ray_bytes * view + 4 * plane
         require(
-            (least + scratch) / (1 - _READING),
+            (max(for_a_plane, for_a_view) + scratch) / (1 - _READING),
             "the method, for one view or one plane at a time,",
             "the program takes the rest of the budget, so raise --memory, or use --bin or a smaller --shape",
             memory,
         )
         room = memory - self._reading - scratch
-        self.most = {
+        return {
             "planes": room // (demand.voxel_bytes * plane) - demand.halo,
             "views": room // (demand.ray_bytes * view),
         }
-        self._kept: set[Path] = set()
-        self._restore()
+
+    def _require_disk(self) -> None:
+        """Refuse a run for which the disk has no room."""
+        folder = self._checkpoint.folder
+        written = sum(path.stat().st_size for path in self._kept)
         # Beside the state and its next version, there is the saved one, and in the end the result twice.
-        needed = 1.5 * demand.whole + 4 * math.prod(demand.planes) - sum(path.stat().st_size for path in self._kept)
-        if needed > (free := shutil.disk_usage(checkpoint.folder).free):
-            raise OutputError(
-                f"{checkpoint.folder.parent}: the run needs {spelt(needed)} more of disk, but {spelt(free)} is free"
-            )
+        needed = 1.5 * self.demand.whole + 4 * math.prod(self.demand.planes) - written
+        free = shutil.disk_usage(folder).free
+        if needed > free:
+            raise OutputError(f"{folder.parent}: the run needs {spelt(needed)} more of disk, but {spelt(free)} is free")
 
     def save(self) -> None:
-        if (start := time.monotonic()) < self._due:
+        """Make the present state the one to resume from, unless a slow save was made only lately."""
+        start = time.monotonic()
+        if start < self._due:
             return
         for path in _files(self.state) - self._kept:
             with path.open("r+b") as file:
@@ -86,8 +104,9 @@ class DiskWorkspace(Workspace):
         numbers = {name: value for name, value in self.state.items() if name not in arrays}
         with self._checkpoint.writing(self._checkpoint.folder / "state.json") as file:
             file.write(json.dumps({"arrays": arrays, "numbers": numbers}).encode())
-        self._kept, taken = _files(self.state), time.monotonic() - start
-        self._due = 0.0 if taken < _QUICK else start + _PATIENCE * taken
+        self._kept = _files(self.state)
+        taken = time.monotonic() - start
+        self._due = 0.0 if taken < _QUICK else start + _SAVE_INTERVAL * taken
         self._tidy()
 
     def _restore(self) -> None:
@@ -97,12 +116,13 @@ class DiskWorkspace(Workspace):
             saved = json.loads((folder / "state.json").read_text(encoding="utf-8"))
             state = dict(saved["numbers"])
             for name, (item, dtype, parts) in saved["arrays"].items():
-                found = [(range(first, last), folder / Path(file).name) for first, last, file in parts]
-                state[name] = self._pieces(found, tuple(item), dtype)
+                files = [(range(first, last), folder / Path(file).name) for first, last, file in parts]
+                state[name] = self._pieces(files, tuple(item), dtype)
                 size = math.prod(item) * np.dtype(dtype).itemsize
-                if any(path.stat().st_size != size * len(run) for run, path in found):
+                if any(path.stat().st_size != size * len(run) for run, path in files):
                     raise ValueError("a file is cut off")
-            self.state, self._kept = state, _files(state)
+            self.state = state
+            self._kept = _files(state)
         except (OSError, ValueError, KeyError, TypeError):
             (folder / "state.json").unlink(missing_ok=True)
         self._tidy()
@@ -128,6 +148,7 @@ class DiskWorkspace(Workspace):
         return Pieces(tuple(parts), item, dtype, max(1, self._reading // (8 * math.prod(item))))
 
     def _tidy(self) -> None:
+        """Delete the files that neither the present state nor the saved one needs."""
         for path in set(self._checkpoint.folder.glob("*.raw")) - self._kept - _files(self.state):
             path.unlink(missing_ok=True)
 
@@ -138,7 +159,9 @@ class Strips:
     dtype = np.dtype(np.float32)
 
     def __init__(self, pieces: Pieces, shape: tuple[int, int, int], rows: slice) -> None:
-        self.shape, self._parts, self._rows = shape, pieces.parts, rows
+        self.shape = shape
+        self._parts = pieces.parts
+        self._rows = rows
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -152,16 +175,17 @@ class Strips:
 def _stored(step: Step, state: State, checkpoint: Checkpoint, label: str, run: range, workers: Workers) -> State:
     """Run a step, and return what it does, but with each array's path, item and type in its place."""
     give_back()
-    found = step(state, run, workers)
+    outputs = step(state, run, workers)
 
     def store(name: str) -> None:
-        array, path = np.ascontiguousarray(found[name]), checkpoint.folder / f"{name}-{label}-{run.start:06d}.raw"
+        array = np.ascontiguousarray(outputs[name])
+        path = checkpoint.folder / f"{name}-{label}-{run.start:06d}.raw"
         with checkpoint.writing(path, durable=False) as file:
             file.write(array.data)
-        found[name] = path, array.shape[1:], array.dtype.str
+        outputs[name] = path, array.shape[1:], array.dtype.str
 
-    workers.map(store, [name for name, value in found.items() if isinstance(value, np.ndarray)])
-    return found
+    workers.map(store, [name for name, value in outputs.items() if isinstance(value, np.ndarray)])
+    return outputs
 
 
 def _files(state: State) -> set[Path]:

@@ -33,7 +33,7 @@ from hdrcore.streaming.iterates import DiskWorkspace, Strips
 from hdrcore.threads import Workers
 
 _SUPPORT_MARGIN = 0.02  # How far material may stand out from the CAD model, as a share of the grid.
-_LONG = 5e10  # Voxels times views from which a run is worth resuming: some minutes on two cores.
+_LONG_RUN = 5e10  # Voxels times views from which a run is worth resuming: some minutes on two cores.
 
 
 class Solved(NamedTuple):
@@ -54,34 +54,48 @@ def by_iteration(
     record: Record,
 ) -> Solved:
     """Return the volume by ART, SART, CGLS or the Bayesian method, and note how it converged."""
-    given: dict[str, Any] = {
-        k: getattr(settings, k) for k in ("relaxation", "strength") if getattr(settings, k) is not None
-    }
-    stopping = Stopping(settings.iterations, settings.stop or "residual")
-    scene, solver = Scene(rays, grid, resources.workers), None
-    # Only bayes weighs rays by their noise. The others would only crawl through thick sections.
-    if settings.method == "bayes":
-        prior = _prior(table, level, grid, settings.prior)
-        solver = Splitting(scene.problem, scene.level, scene.start, **given, **prior)
-        stopping = Stopping(settings.iterations, settings.stop or "change", bayes.CAP)
-    elif settings.method != "art":
-        solver = {"sart": Sart, "cgls": Cgls}[settings.method](scene.problem, scene.plain_start, **given)
-    solved, history = (
-        _by_steps(solver, scene, stopping, resources, record) if solver else _by_art(scene, stopping, given, resources)
-    )
-    if stopping.iterations is None and len(history) == stopping.cap:
-        record.warn(
-            f"{settings.method} reached its cap of {stopping.cap} iterations before the {stopping.rule} rule held"
-        )
-    rule = stopping.rule if stopping.iterations is None else None
-    record.settings |= (
-        given | {"iterations": len(history), "stop": rule} | ({"prior": settings.prior} if settings.prior else {})
-    )
+    options = {"relaxation": settings.relaxation, "strength": settings.strength}
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    stopping = _stopping(settings)
+    scene = Scene(rays, grid, resources.workers)
+    if settings.method == "art":
+        solved, history = _by_art(scene, stopping, given, resources)
+    else:
+        solver: Solver
+        # Only bayes weighs rays by their noise. The others would only crawl through thick sections.
+        if settings.method == "bayes":
+            prior = _prior(table, level, grid, settings.prior)
+            solver = Splitting(scene.problem, scene.level, scene.start, **given, **prior)
+        else:
+            solver = {"sart": Sart, "cgls": Cgls}[settings.method](scene.problem, scene.plain_start, **given)
+        solved, history = _by_steps(solver, scene, stopping, resources, record)
+    record.settings |= given
+    _note_iterations(history, stopping, settings.method, record)
+    if settings.prior:
+        record.settings["prior"] = settings.prior
     if scene.field != grid:
         record.settings["outside"] = {"field": list(scene.field.shape), "solved": list(scene.working.shape)}
-    curves = {"residual": [s.residual for s in history], "deviation (1/mm)": [s.deviation for s in history]}
-    note_convergence(curves, settings.method, record)
     return solved
+
+
+def _stopping(settings: Settings) -> Stopping:
+    """Return when to stop: as the settings say, or else by the method's own rule."""
+    if settings.method == "bayes":
+        return Stopping(settings.iterations, settings.stop or "change", bayes.CAP)
+    return Stopping(settings.iterations, settings.stop or "residual")
+
+
+def _note_iterations(history: list[Iteration], stopping: Stopping, method: str, record: Record) -> None:
+    """Put in the report how many iterations were run, what ended them, and how they converged."""
+    rule = stopping.rule if stopping.iterations is None else None
+    if rule and len(history) == stopping.cap:
+        record.warn(f"{method} reached its cap of {stopping.cap} iterations before the {rule} rule held")
+    record.settings |= {"iterations": len(history), "stop": rule}
+    curves = {
+        "residual": [iteration.residual for iteration in history],
+        "deviation (1/mm)": [iteration.deviation for iteration in history],
+    }
+    note_convergence(curves, method, record)
 
 
 def note_convergence(curves: dict[str, list[float]], method: str, record: Record) -> None:
@@ -93,28 +107,32 @@ def note_convergence(curves: dict[str, list[float]], method: str, record: Record
 def _by_steps(
     solver: Solver, scene: Scene, stopping: Stopping, resources: Resources, record: Record
 ) -> tuple[Solved, list[Iteration]]:
+    """Run a solver on a workspace. If that is on disk, the volume stays there too."""
     work = _workspace(solver.demand(scene.problem.pair), scene, resources, record)
-    resumed, volume = len(work.state.get("history", ())), None
+    resumed = len(work.state.get("history", ()))
     history = solver.solve(work, stopping)
-    x, back = work.state["x"], np.argsort(solver.order)
-    tally = Tally(*(work.state[name][work.state[name].span][back] for name in Tally._fields))
+    x = work.state["x"]
+    scan_order = np.argsort(solver.order)
+    tally = Tally(*(work.state[name][work.state[name].span][scan_order] for name in Tally._fields))
     work.state = {"x": x}
-    rough, where = scene.rough_copy(x), window(scene.grid, scene.working)
-    if isinstance(work, DiskWorkspace):
-        work.over_planes(partial(_turned, where, scene.grid.voxel))
-        volume = Strips(work.state["slices"], scene.grid.shape, where[1])
-        record.settings["blocks"] = {**work.most, "resumed": resumed}
-    return Solved(volume or scene.slices(x, resources.workers), tally, rough), history
+    rough = scene.rough_copy(x)
+    if not isinstance(work, DiskWorkspace):
+        return Solved(scene.slices(x, resources.workers), tally, rough), history
+    where = window(scene.grid, scene.working)
+    work.over_planes(partial(_as_strips, where, scene.grid.voxel))
+    volume = Strips(work.state["slices"], scene.grid.shape, where[1])
+    record.settings["blocks"] = {**work.most, "resumed": resumed}
+    return Solved(volume, tally, rough), history
 
 
 def _workspace(demand: Demand, scene: Scene, resources: Resources, record: Record) -> Workspace:
+    """Return a workspace on disk for a run that is shared, long, too large or interrupted, and else one in memory."""
     give_back()
     resources, view_bytes = resources.for_views(scene.rays.geometry.detector)
     needed = demand.whole + resources.workers.threads * view_bytes
-    long = math.prod(demand.planes) * demand.views[0] > _LONG
-    if resources.work and (
-        resources.cluster or long or needed > resources.room or (resources.work / "state.json").exists()
-    ):
+    long = math.prod(demand.planes) * demand.views[0] > _LONG_RUN
+    interrupted = resources.work and (resources.work / "state.json").exists()
+    if resources.work and (resources.cluster or long or needed > resources.room or interrupted):
         slots, memory = resources.tasks()
         memory = max(memory - (resources.cluster or resources.workers).threads * view_bytes, memory // 2)
         return DiskWorkspace(demand, resources.workers, resources.checkpoint(record), memory, resources.cluster, slots)
@@ -123,7 +141,7 @@ def _workspace(demand: Demand, scene: Scene, resources: Resources, record: Recor
     return Workspace(demand, resources.workers)
 
 
-def _turned(where: tuple[slice, ...], voxel: float, state: State, run: range, workers: Workers) -> State:
+def _as_strips(where: tuple[slice, ...], voxel: float, state: State, run: range, workers: Workers) -> State:
     """Return a run of planes as `Strips` reads them."""
     slices = cut_out((where[0], slice(run.start, run.stop), where[2]), voxel, state["x"], workers)
     return {"slices": slices.reshape(len(run), -1)}
@@ -132,11 +150,14 @@ def _turned(where: tuple[slice, ...], voxel: float, state: State, run: range, wo
 def _by_art(
     scene: Scene, stopping: Stopping, given: dict[str, Any], resources: Resources
 ) -> tuple[Solved, list[Iteration]]:
-    (stream, tally), geometry, history = tallied(scene.rays.stream), scene.rays.geometry, list[Iteration]()
+    stream, tally = tallied(scene.rays.stream)
+    geometry = scene.rays.geometry
+    history = list[Iteration]()
     require(
         PROGRAM_BYTES + memory_needed(geometry, scene.working, 4), "art", "use sart, which streams", resources.memory
     )
-    stream = scene.outside.taken_from(Rays(stream, geometry)) if scene.outside else stream
+    if scene.outside:
+        stream = scene.outside.taken_from(Rays(stream, geometry))
     stream = mapped(stream, lambda _, frame: Frame(frame.values, (frame.weights > 0).astype(np.float32)))
     start = scene.start(scene.working).transpose(2, 0, 1) if scene.plain_start else None
     solver = Art(Rays(stream, geometry), scene.working, resources.workers, start)
@@ -146,6 +167,7 @@ def _by_art(
 
 
 def _prior(table: Turntable, level: float | None, grid: Grid, prior: str | None) -> dict[str, Any]:
+    """Return what the CAD model gives to `Splitting`: its `support`, its `mean`, or nothing."""
     if prior in (None, "none"):
         return {}
     if table.placement is None:
@@ -159,9 +181,11 @@ def _prior(table: Turntable, level: float | None, grid: Grid, prior: str | None)
 
 
 def _filled(mesh: Mesh, level: float, grid: Grid) -> np.ndarray:
+    """Return a mesh as a `[y, x, z]` volume of material whose attenuation is `level`."""
     return voxelise(mesh, grid, Workers()).transpose(1, 2, 0) * np.float32(level)
 
 
 def _near(mesh: Mesh, margin: int, grid: Grid) -> np.ndarray:
+    """Return the `[y, x, z]` mask of what lies in a mesh, or within `margin` voxels of it."""
     solid = voxelise(mesh, part_of(grid, y=range(-margin, grid.shape[1] + margin)), Workers()) > 0
     return ndimage.maximum_filter(solid, 2 * margin + 1)[:, margin:-margin].transpose(1, 2, 0)
