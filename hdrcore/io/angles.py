@@ -14,6 +14,15 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _ANGLE_TITLE = re.compile(r"angle|theta|deg|rotpos|winkel|°", re.IGNORECASE)
 _ASTRA = [vector + axis for vector in ("src", "d", "u", "v") for axis in "xyz"]
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", '"': None, "'": None})
+_TURN_IN_RADIANS = 7  # A full turn is 6.28, so angles that span less than this may be radians.
+_FEW_VIEWS = 8  # So few views may well span only a few degrees.
+_LARGEST_COORDINATE = 1e9  # mm; anything larger is a fault in the file
+_NUMERIC_SHARE = 0.8  # A line with more numbers than this share of its cells is no title.
+
+
+def look_like_radians(angles: np.ndarray) -> bool:
+    """Whether angles without a unit are many, and span too little to be degrees."""
+    return bool(np.ptp(angles) < _TURN_IN_RADIANS and len(angles) > _FEW_VIEWS)
 
 
 def read_angles(path: Path, below: str = "") -> np.ndarray:
@@ -34,14 +43,14 @@ def read_shifts(path: Path) -> np.ndarray:
     """Return `[view, (across, down)]` from a table of those two columns, perhaps after one that counts the views."""
     table, _, body = read_table(path, "a shift")
     table = table[:, np.isfinite(table).any(axis=0)]
-    if len(table) > 2 and (np.diff(table[:, 0]) == 1).all():
+    if len(table) > 2 and _counts_views(table[:, 0]):
         table = table[:, 1:]
     if table.shape[1] != 2:
         raise InputError(f"{path}: needs two columns, across and down, after any that counts the views from row to row")
-    if not (known := np.isfinite(table).all(axis=1)).all():
-        raise InputError(
-            f"{path}, line {body[known.argmin()][0]}: {body[known.argmin()][1][:40]!r} is no pair of shifts"
-        )
+    known = np.isfinite(table).all(axis=1)
+    if not known.all():
+        number, line = body[known.argmin()]
+        raise InputError(f"{path}, line {number}: {line[:40]!r} is no pair of shifts")
     return table
 
 
@@ -55,36 +64,48 @@ def read_vectors(path: Path) -> np.ndarray:
             table = np.array(table, float).reshape(len(table), -1) if table[0].size <= 13 else np.zeros((1, 0))
     else:
         table, titles, body = read_table(path, "a vector")
-        names = [re.sub("[^a-z]", "", title.lower()) for title in titles]
-        if len(names) == table.shape[1] and set(_ASTRA) <= set(names):
-            table = table[:, [names.index(name) for name in _ASTRA]]
-        table = table[:, np.isfinite(table).any(axis=0)]
-    if table.shape[1] in (7, 13) and (np.diff(table[:, 0]) == 1).all():
+        table = _in_astra_order(table, titles)
+    if table.shape[1] in (7, 13) and _counts_views(table[:, 0]):
         table = table[:, 1:]
     if table.shape[1] not in (6, 12):
         raise InputError(
             f"{path}: has {table.shape[1]} columns of numbers; it needs twelve: x, y and z of the source, of the "
             "detector's centre, of the step to the next column, and of that to the next row"
         )
-    if not (known := (np.abs(table) < 1e9).all(axis=1)).all():
+    known = (np.abs(table) < _LARGEST_COORDINATE).all(axis=1)
+    if not known.all():
         where = f"line {body[known.argmin()][0]}" if body else f"row {known.argmin()}"
         raise InputError(f"{path}, {where}: holds what is not a usable number")
     check_count(path, len(table))
     if table.shape[1] == 12:
         return table
     vectors = np.zeros((len(table), 4, 3))
-    vectors[:, :3, :2], vectors[:, 3, 2] = table.reshape(-1, 3, 2), -np.hypot(*table[:, 4:].T)
+    vectors[:, :3, :2] = table.reshape(-1, 3, 2)
+    vectors[:, 3, 2] = -np.hypot(*table[:, 4:].T)  # The one row is as high as a pixel is wide.
     return vectors.reshape(-1, 12)
 
 
-def read_table(path: Path, one: str, below: str = "") -> tuple[np.ndarray, list[str], list[tuple[int, str]]]:
-    """Return a text file's numbers, with NaN for other words; the titles above them; and their numbered lines."""
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(n, line.translate(_PLAIN)) for n, line in lines if re.search(r"[^\s,;\"]", line)]
-    lines = lines[next((k for k, (_, line) in enumerate(lines) if below in line.lower()), 0) :]
+def _in_astra_order(table: np.ndarray, titles: list[str]) -> np.ndarray:
+    """Return the columns that hold numbers. If they have ASTRA's titles, they are put in its order."""
+    names = [re.sub("[^a-z]", "", title.lower()) for title in titles]
+    if len(names) == table.shape[1] and set(_ASTRA) <= set(names):
+        table = table[:, [names.index(name) for name in _ASTRA]]
+    return table[:, np.isfinite(table).any(axis=0)]
+
+
+def _counts_views(column: np.ndarray) -> bool:
+    return bool((np.diff(column) == 1).all())
+
+
+def read_table(path: Path, item: str, below: str = "") -> tuple[np.ndarray, list[str], list[tuple[int, str]]]:
+    """Return a text file's numbers, with NaN for other words; the titles above them; and their numbered lines.
+
+    `item` says what a line holds, for messages: "an angle", for example.
+    """
+    lines = _numbered_lines(path, below)
     first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
-        raise InputError(f"{path}: holds no {one.split()[1]}s")
+        raise InputError(f"{path}: holds no {item.split()[1]}s")
     body = lines[first:]
     commas = _commas_separate(path, [line.strip(",") for _, line in body])
     rows: list[list[float]] = []
@@ -92,9 +113,18 @@ def read_table(path: Path, one: str, below: str = "") -> tuple[np.ndarray, list[
         cells = _cells(re.sub(r"°|\bdeg\b", "", line), commas)
         values = [float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in cells]
         if not np.isfinite(values).any() or (rows and len(values) != len(rows[0])):
-            raise InputError(f"{path}, line {number}: {line[:40]!r} is not {one} like those above it")
+            raise InputError(f"{path}, line {number}: {line[:40]!r} is not {item} like those above it")
         rows.append(values)
-    return np.array(rows), _cells(lines[first - 1][1], commas, titles=True) if first else [], body
+    titles = _cells(lines[first - 1][1], commas, titles=True) if first else []
+    return np.array(rows), titles, body
+
+
+def _numbered_lines(path: Path, below: str) -> list[tuple[int, str]]:
+    """Return the lines that hold more than comments, from the first one with the word `below`, if there is one."""
+    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
+    lines = [(n, line.translate(_PLAIN)) for n, line in lines if re.search(r"[^\s,;\"]", line)]
+    start = next((k for k, (_, line) in enumerate(lines) if below in line.lower()), 0)
+    return lines[start:]
 
 
 def _is_data(line: str) -> bool:
@@ -104,7 +134,7 @@ def _is_data(line: str) -> bool:
     row = re.match(_NUMBER.pattern + r"\s*[,;\t:]", line)
     return bool(
         row
-        or sum(numeric) > max(3, 0.8 * len(cells))
+        or sum(numeric) > max(3, _NUMERIC_SHARE * len(cells))
         or (any(numeric) and all(re.search(r"\d", cell) for cell in cells))
     )
 
@@ -124,31 +154,41 @@ def _commas_separate(path: Path, lines: list[str]) -> bool:
     if not all(_DECIMAL_COMMA.fullmatch(cell) for cell in cells if "," in cell):
         return True
     if len(cells) == len(lines) > 2 and all("," in cell for cell in cells):
-        whole, part = np.array([[float(half) for half in cell.split(",")] for cell in cells]).T
-        if (np.diff(whole) == 1).all() and whole[0] in (0, 1) and np.ptp(part):
-            steps = np.diff(part)
-            if (steps > 0).all() or (steps < 0).all():
-                return True
-            raise InputError(f"{path}: {cells[1]!r} may be a view and its angle, or have a decimal comma; use points")
+        return _are_views_and_angles(path, cells)
     return False
 
 
+def _are_views_and_angles(path: Path, cells: list[str]) -> bool:
+    """Whether lines such as "1,5" are the number of a view and its angle, and not one number with a decimal comma."""
+    left, right = np.array([[float(half) for half in cell.split(",")] for cell in cells]).T
+    if not (_counts_views(left) and left[0] in (0, 1) and np.ptp(right)):
+        return False
+    steps = np.diff(right)
+    if (steps > 0).all() or (steps < 0).all():
+        return True
+    raise InputError(f"{path}: {cells[1]!r} may be a view and its angle, or have a decimal comma; use points")
+
+
 def _column(path: Path, table: np.ndarray, titles: list[str]) -> int:
-    numeric = [k for k, column in enumerate(table.T) if np.isfinite(column).any()]
-    # A date and a time may share the last title.
-    fitting = titles if 0 <= table.shape[1] - len(titles) <= 2 * (len(titles) > 3) else []
-    named = [k for k, title in enumerate(fitting) if k in numeric and _ANGLE_TITLE.search(title)]
-    if (
-        len(titles) > table.shape[1] == 1
-        and _ANGLE_TITLE.search(" ".join(titles[1:]))
-        and (np.diff(table[:, 0]) == 1).all()
-        and table[0, 0] == 1
-    ):
+    """Return the column of a table that holds the angles."""
+    only_first_is_filled = len(titles) > table.shape[1] == 1
+    numbered = _counts_views(table[:, 0]) and table[0, 0] == 1
+    if only_first_is_filled and numbered and _ANGLE_TITLE.search(" ".join(titles[1:])):
         raise InputError(f"{path}: the views are numbered, but the column of angles is empty")
-    if len(named) == 1:
-        return named[0]
-    if len(numeric) == 2 and np.isfinite(table[:, numeric[0]]).all() and (np.diff(table[:, numeric[0]]) == 1).all():
+    numeric = [k for k, column in enumerate(table.T) if np.isfinite(column).any()]
+    titled = _titled_as_angles(titles, table.shape[1], numeric)
+    if len(titled) == 1:
+        return titled[0]
+    if len(numeric) == 2 and np.isfinite(table[:, numeric[0]]).all() and _counts_views(table[:, numeric[0]]):
         return numeric[1]
     if len(numeric) > 1:
         raise InputError(f"{path}: has {len(numeric)} columns of numbers; put the title 'angle' above the right one")
     return numeric[0]
+
+
+def _titled_as_angles(titles: list[str], columns: int, numeric: list[int]) -> list[int]:
+    """Return the numeric columns that are titled as angles. There are none if the titles do not fit the columns."""
+    most_untitled = 2 if len(titles) > 3 else 0  # A date and a time may share the last title.
+    if not 0 <= columns - len(titles) <= most_untitled:
+        return []
+    return [k for k, title in enumerate(titles) if k in numeric and _ANGLE_TITLE.search(title)]

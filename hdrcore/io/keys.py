@@ -9,6 +9,8 @@ from hdrcore.io.images.source import MOST_VIEWS
 from hdrcore.io.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+_SMALLEST = 1e-9  # A length under this counts as zero.
+_LARGEST = 1e9  # A larger number is a fault in the file.
 ANY = "*"
 """In place of a section: whichever has the key first."""
 
@@ -46,7 +48,8 @@ class Keys:
 
     def positive(self, section: str, key: str) -> float:
         """Return a value that must be above zero."""
-        if (value := self.number(section, key)) < 1e-9:
+        value = self.number(section, key)
+        if value < _SMALLEST:
             raise InputError(f"{self.path}: {key} = {value:g} must be positive")
         return value
 
@@ -66,7 +69,7 @@ class Keys:
 
     def _parsed(self, key: str, text: str) -> float:
         text = text.replace("\u2212", "-")
-        if not _NUMBER.fullmatch(text) or abs(value := float(text.replace(",", "."))) > 1e9:
+        if not _NUMBER.fullmatch(text) or abs(value := float(text.replace(",", "."))) > _LARGEST:
             raise InputError(f"{self.path}: {key} = {text[:40]!r} is not a usable number")
         return value
 
@@ -104,7 +107,9 @@ def read_xml(path: Path) -> Keys:
 def read_tags(path: Path) -> Keys:
     """Read lines of `<key>value`, in which only sections are closed."""
     lines = [found.groups() for line in read_text(path).split("\n") if (found := re.match(r"\s*<([^<>]+)>(.*)", line))]
-    closed, sections, entries = {_plain(tag[1:]) for tag, _ in lines if tag[0] == "/"}, [""], []
+    closed = {_plain(tag[1:]) for tag, _ in lines if tag[0] == "/"}
+    sections = [""]
+    entries = []
     if not lines or _plain(lines[0][0]) not in closed:
         raise InputError(f"{path}: cut short, or not a North Star project")
     for tag, value in lines:

@@ -19,6 +19,7 @@ SUFFIXES = (".stl", ".obj", ".ply")
 
 _MOST_BYTES = 4 << 30
 _MOST_PATCHED = 0.02  # The share of the surface that may be made up to close it.
+_FLAT = 1e-9  # A mesh that fills less than this share of the cube around it encloses nothing.
 
 
 def read_mesh(path: str | PathLike[str], unit: str = "mm") -> Mesh:
@@ -45,7 +46,8 @@ def read_and_mend(path: Path, unit: str = "mm") -> tuple[Mesh, list[str]]:
         if not len(faces) or not np.isfinite(vertices).all():
             raise ValueError("it holds no faces, or is damaged")
         vertices, faces = _welded(vertices, faces)
-        mesh, repairs = Mesh(vertices, faces), []
+        mesh = Mesh(vertices, faces)
+        repairs = []
     except Exception as error:
         raise InputError(f"{path}: cannot be read as a mesh: {reason(error)}") from None
 
@@ -63,7 +65,7 @@ def read_and_mend(path: Path, unit: str = "mm") -> tuple[Mesh, list[str]]:
     outward = _facing_out(mesh)
     if not np.array_equal(outward.faces, mesh.faces):
         repairs.append(f"{path.name}: shells of the mesh were inside out, and were turned")
-    if outward.volume <= 1e-9 * np.ptp(vertices, axis=0).max() ** 3:
+    if outward.volume <= _FLAT * np.ptp(vertices, axis=0).max() ** 3:
         raise InputError(f"{path}: the mesh encloses no volume")
     return outward, repairs
 
@@ -85,7 +87,8 @@ def write_faces(
             yield slice(run.start, run.stop), (records := np.zeros(len(run), list(fields)))
             file.write(records.data)
 
-    origin, voxel = grid.origin.astype(np.float32), np.float32(grid.voxel)
+    origin = grid.origin.astype(np.float32)
+    voxel = np.float32(grid.voxel)
     with path.open("wb") as file:
         if colours is None:
             file.write(b"hdrcore, in mm".ljust(80) + len(faces).to_bytes(4, "little"))
@@ -102,9 +105,11 @@ def write_faces(
         lines += [f"element face {len(faces)}", "property list uchar int vertex_indices", "end_header", ""]
         file.write("\n".join(lines).encode())
         for run, records in runs(len(points), ("place", "<f4", 3), ("colour", "u1", 3)):
-            records["place"], records["colour"] = origin + voxel * points[run], 255 * colours(run)
+            records["place"] = origin + voxel * points[run]
+            records["colour"] = 255 * colours(run)
         for run, records in runs(len(faces), ("count", "u1"), ("corners", "<i4", 3)):
-            records["count"], records["corners"] = 3, faces[run]
+            records["count"] = 3
+            records["corners"] = faces[run]
 
 
 def _welded(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +126,8 @@ def _welded(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _facing_out(mesh: Mesh) -> Mesh:
     """Turn each shell to face the air: a shell wholly inside an odd number of others is a cavity."""
-    labels, a = shells_of(mesh), mesh.faces[:, 0]
+    labels = shells_of(mesh)
+    a = mesh.faces[:, 0]
     order = np.argsort(labels[a], kind="stable")
     shells = np.split(order, np.flatnonzero(np.diff(labels[a][order])) + 1)
     corners = [mesh.vertices[mesh.faces[shell]] for shell in shells]

@@ -7,10 +7,12 @@ import re
 import struct
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 Triangles = tuple[np.ndarray, np.ndarray]
+_Properties = list[tuple[str, list[np.dtype]]]
 
 _STL_FACE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
@@ -24,7 +26,8 @@ def read_stl(path: Path) -> Triangles:
     if 0 < count <= (len(data) - 84) // _STL_FACE.itemsize and b"\0" in data[:4096] and not _is_wide(data):
         corners = np.frombuffer(data, _STL_FACE, count, 84)["corners"]
     else:
-        text = re.sub(r"(?im)^[ \t]*(end)?solid\b(?!.*endfacet).*", "", whole := _text(data))
+        whole = _text(data)
+        text = re.sub(r"(?im)^[ \t]*(end)?solid\b(?!.*endfacet).*", "", whole)
         if "endsolid" not in whole[-1000:].lower():
             raise ValueError("it is cut short, or no STL")
         words = re.findall(r"(?i)\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", text.replace(",", "."))
@@ -64,34 +67,58 @@ def read_ply(path: Path) -> Triangles:
 
 
 def _binary_ply(head: str, body: bytes) -> Triangles:
-    order, at, found = ">" if "big_endian" in head else "<", 0, {}
+    order = ">" if "big_endian" in head else "<"
+    offset = 0
+    elements: dict[str, Any] = {}
     for element in re.split(r"(?m)^element ", head)[1:]:
-        (name, count), lines = element.split()[:2], [line.split() for line in element.splitlines()]
-        fields = [
-            (f[-1], [np.dtype(_PLY_TYPES.get(t, t)) for t in f[1:-1] if t != "list"])
-            for f in lines
-            if f[:1] == ["property"]
-        ]
-        if not 0 <= int(count) <= len(body):
+        name, stated_count = element.split()[:2]
+        properties = _ply_properties(element)
+        count = int(stated_count)
+        if not 0 <= count <= len(body):
             raise ValueError("it claims more than it holds")
-        if all(len(types) == 1 for _, types in fields):
-            record = np.dtype([(key, order + types[0].char) for key, types in fields])
-            found[name], at = np.frombuffer(body, record, int(count), at), at + int(count) * record.itemsize
-            continue
-        rows = []
-        for _ in range(int(count)):
-            for key, (first, *item) in fields:
-                (value,), at = struct.unpack_from(order + first.char, body, at), at + first.itemsize
-                if item and key.startswith("vertex_ind"):
-                    rows.append(struct.unpack_from(f"{order}{value}{item[0].char}", body, at))
-                at += value * item[0].itemsize if item else 0
-        found[name] = rows  # type: ignore[assignment]
+        if all(len(types) == 1 for _, types in properties):
+            record = np.dtype([(key, order + types[0].char) for key, types in properties])
+            elements[name] = np.frombuffer(body, record, count, offset)
+            offset += count * record.itemsize
+        else:
+            elements[name], offset = _ply_polygons(body, offset, count, properties, order)
     with np.errstate(invalid="ignore"):
-        return _fanned(np.column_stack([found["vertex"][axis] for axis in "xyz"]).astype(float), found["face"])
+        vertices = np.column_stack([elements["vertex"][axis] for axis in "xyz"]).astype(float)
+        return _fanned(vertices, elements["face"])
+
+
+def _ply_properties(element: str) -> _Properties:
+    """Return each property's name and types: one for a number; for a list, that of its length and that of its items."""
+    properties = []
+    for words in map(str.split, element.splitlines()):
+        if words[:1] == ["property"]:
+            types = [np.dtype(_PLY_TYPES.get(word, word)) for word in words[1:-1] if word != "list"]
+            properties.append((words[-1], types))
+    return properties
+
+
+def _ply_polygons(
+    body: bytes, offset: int, count: int, properties: _Properties, order: str
+) -> tuple[list[tuple[int, ...]], int]:
+    """Read `count` records of varying length. Return their lists of vertex indices, and the offset after them."""
+    polygons = []
+    for _ in range(count):
+        for key, (first, *item) in properties:
+            (length,) = struct.unpack_from(order + first.char, body, offset)
+            offset += first.itemsize
+            if not item:
+                continue
+            if key.startswith("vertex_ind"):
+                polygons.append(struct.unpack_from(f"{order}{length}{item[0].char}", body, offset))
+            offset += length * item[0].itemsize
+    return polygons, offset
 
 
 def _fanned(vertices: np.ndarray, polygons: Iterable[Sequence[int]]) -> Triangles:
-    faces = np.array([(one[0], one[k], one[k + 1]) for one in polygons for k in range(1, len(one) - 1)], int)
+    """Cut each polygon into a fan of triangles about its first corner."""
+    faces = np.array(
+        [(corners[0], corners[k], corners[k + 1]) for corners in polygons for k in range(1, len(corners) - 1)], int
+    )
     if faces.size and not 0 <= faces.min() <= faces.max() < len(vertices):
         raise ValueError("a face names a vertex that is not there")
     return vertices, faces

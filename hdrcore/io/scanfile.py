@@ -82,7 +82,8 @@ class GeometryTable(TomlTable):
 
     @model_validator(mode="after")
     def _distances(self) -> Self:
-        near, far = self.source_to_axis, self.source_to_detector
+        near = self.source_to_axis
+        far = self.source_to_detector
         if (self.helix_pitch and self.axis_lean) or (self.beam == "parallel" and (self.helix_pitch or self.axis_lean)):
             raise ValueError("helix_pitch and axis_lean need a cone beam, and exclude each other")
         if self.beam != "parallel" and not (self.calibration and None in (near, far)):
@@ -258,16 +259,29 @@ def _mend(line: str) -> str:
     return "".join(pieces)
 
 
+def _table_at_fault(fault: Any, data: dict[str, Any]) -> tuple[str, Any, Any, list[Any]]:
+    """Return the title, model and contents of the table that holds a fault, and the keys that lead to it from there."""
+    place = list(fault["loc"])
+    title = ""
+    table: Any = ScanFile
+    contents: Any = data
+    for header, model in _TABLES.items():
+        if place[:1] == [header.strip("[]")] and (len(place) > 1 or fault["type"] == "value_error"):
+            title = header
+            table = model
+            contents = contents[place.pop(0)]
+            if place and isinstance(place[0], int):
+                index = place.pop(0)
+                title += f" {index + 1}"
+                contents = contents[index]
+    return title, table, contents, place
+
+
 def _explain(error: ValidationError, data: dict[str, Any]) -> str:
     """Return the first fault in the scan file's own terms."""
     faults = error.errors()
     fault = next((f for f in faults if f["type"] == "value_error"), faults[0])
-    place, where, table, value = list(fault["loc"]), "", ScanFile, data
-    for header, model in _TABLES.items():
-        if place[:1] == [header.strip("[]")] and (len(place) > 1 or fault["type"] == "value_error"):
-            where, table, value = header, model, value[place.pop(0)]  # type: ignore[assignment, index]
-            if place and isinstance(index := place[0], int):
-                where, value = f"{where} {index + 1}", value[place.pop(0)]  # type: ignore[index]
+    where, table, value, place = _table_at_fault(fault, data)
     if fault["type"] == "value_error":
         return f"{where}: {fault['ctx']['error']}".removeprefix(": ")
     if not place:

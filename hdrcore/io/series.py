@@ -69,14 +69,12 @@ def find_files(pattern: str, folder: Path, suffixes: Sequence[str] = SUFFIXES) -
 def _matches(pattern: str, folder: Path) -> list[Path]:
     """Match literally, then with brackets as character classes, then in any letter case, then with # as a number."""
     literal = pattern.replace("[", "[[]")
-    any_case = re.sub("[a-zA-Z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", literal[2:])
     stem, dot, suffix = literal.rpartition(".")
-    any_suffix = stem + dot + re.sub("[a-zA-Z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", suffix)
     for form in (
-        any_suffix if dot else literal,
+        stem + dot + _in_any_case(suffix) if dot else literal,
         unicodedata.normalize("NFD", literal),
         pattern,
-        literal[:2] + any_case,
+        literal[:2] + _in_any_case(literal[2:]),
     ):
         if names := glob.glob(form, root_dir=folder):  # noqa: PTH207 (Path.glob takes no absolute pattern)
             return [folder / name for name in names]
@@ -86,6 +84,10 @@ def _matches(pattern: str, folder: Path) -> list[Path]:
     wild = {"#": NUMBER, "*": ".*", "?": "."}
     exact = re.compile("".join(wild.get(c) or re.escape(c) for c in re.sub("#+", "#", name)), re.IGNORECASE)
     return [file for file in _matches(home + slash + "*", folder) if exact.fullmatch(file.name)]
+
+
+def _in_any_case(pattern: str) -> str:
+    return re.sub("[a-zA-Z]", lambda letter: f"[{letter[0].lower()}{letter[0].upper()}]", pattern)
 
 
 def order_series(files: Sequence[Path]) -> Series:
@@ -103,19 +105,27 @@ def order_series(files: Sequence[Path]) -> Series:
     if len(main) == 1:
         return Series(main, others, [])
     for number in (NUMBER, r"\d+", r"-?\d+(?:\.\d+)?"):
-        fields = [re.findall(number, f"{file.parent.name}/{file.stem}") for file in main]
-        if len({len(row) for row in fields}) > 1:
-            continue
-        table = np.array([[float(field.replace(",", ".")) for field in row] for row in fields])
-        # A minus before all numbers is a dash, and a point after the same number in all of them is a dot.
-        columns = [-c if c.max() <= 0 else c for c in table.T if len(np.unique(c)) == len(main) and np.ptp(c) >= 1]
-        if columns:
-            index = min(columns, key=np.ptp)
+        if counters := _counters(main, number):
+            index = min(counters, key=np.ptp)
             return Series([main[k] for k in np.argsort(index)], others, gaps_in(np.sort(index)))
     raise InputError(
         f"{main[0].parent}: the numbers in {main[0].name} ... {main[-1].name} repeat, so these are not one series; "
         "give a pattern that matches only one"
     )
+
+
+def _counters(files: Sequence[Path], number: str) -> list[np.ndarray]:
+    """Return each run of numbers in the files' names that differs in every file. `number` is a regular expression."""
+    fields = [re.findall(number, f"{file.parent.name}/{file.stem}") for file in files]
+    if len({len(row) for row in fields}) > 1:
+        return []
+    table = np.array([[float(field.replace(",", ".")) for field in row] for row in fields])
+    counters = []
+    for column in table.T:
+        # A point after the same number in all names is a dot, and a minus before all numbers is a dash.
+        if len(np.unique(column)) == len(files) and np.ptp(column) >= 1:
+            counters.append(-column if column.max() <= 0 else column)
+    return counters
 
 
 def gaps_in(numbers: np.ndarray) -> list[int]:

@@ -13,7 +13,8 @@ from hdrcore.io.images.source import Source, check_count, reading
 
 MOST_CHUNK_BYTES = 1 << 30
 _AHEAD = 32 << 20  # bytes that are read at once where a chunk spans several images
-_MOST_NODES, _DEEPEST = 20_000, 8
+_MOST_NODES = 20_000
+_DEEPEST = 8
 
 
 @contextmanager
@@ -55,7 +56,9 @@ def walk(group: Any) -> Iterator[tuple[str, Any]]:
     """Yield the paths and the objects under a group, the nearest first. Broken links and loops are passed over."""
     import h5py
 
-    queue, seen, count = [("", group)], {group}, 0
+    queue = [("", group)]
+    seen = {group}
+    count = 0
     for path, parent in queue:
         for name in parent:
             if (count := count + 1) > _MOST_NODES:
@@ -109,7 +112,8 @@ class Hdf5Images(Source):
                     raise InputError(f'{path}: name a dataset, as in "{path.name}:/entry/data"; {listing(file)}')
                 (name,) = found
             data = dataset(path, file, name)
-            self._name, self._by_rows = name, data.ndim == 3 and text(data.attrs.get("axes")).startswith("y:theta")
+            self._name = name
+            self._by_rows = data.ndim == 3 and text(data.attrs.get("axes")).startswith("y:theta")
             shape = (1,) * (3 - data.ndim) + data.shape
             super().__init__(path, (shape[1], shape[0], shape[2]) if self._by_rows else shape, data.dtype)
             check_count(path, self.shape[0])
@@ -119,10 +123,12 @@ class Hdf5Images(Source):
         self._last: tuple[int, np.ndarray] | None = None
 
     def read(self, index: int) -> np.ndarray:
-        start, last = index - index % self._depth, self._last
+        start = index - index % self._depth
+        last = self._last
         if last is None or last[0] != start:
             with opened(self.path) as file:
-                data, run = file[self._name], slice(start, start + self._depth)
+                data = file[self._name]
+                run = slice(start, start + self._depth)
                 some = data[:, run].swapaxes(0, 1) if self._by_rows else data[run] if data.ndim == 3 else data[()]
             last = start, some.reshape(-1, *self.shape[1:])
             self._last = last if self._depth > 1 else None

@@ -19,7 +19,8 @@ class Compound:
     """An open compound file. Names may have any letter case."""
 
     def __init__(self, path: Path, ole: Any) -> None:
-        self.path, self._ole = path, ole
+        self.path = path
+        self._ole = ole
         self._next = np.frombuffer(ole.fat, np.uint32)
         self._jumps = np.flatnonzero(self._next != np.arange(1, len(self._next) + 1))
 
@@ -45,7 +46,9 @@ class Compound:
             raise InputError(f"{self.path}: claims more than it holds; {name} is missing, or under {size} bytes")
         if entry.is_minifat:
             return bytes(self._ole.openstream(name).read(size))
-        runs, at, each = dict[int, int](), entry.isectStart, self._ole.sectorsize
+        runs = dict[int, int]()
+        at = entry.isectStart
+        each = self._ole.sectorsize
         while size > 0:
             if (jump := np.searchsorted(self._jumps, at)) >= len(self._jumps):
                 raise InputError(f"{self.path}: cut short, within {name}")
@@ -53,7 +56,8 @@ class Compound:
             if (start := (at + 1) * each) in runs:
                 raise InputError(f"{self.path}: the sectors of {name} link in a loop")
             runs[start] = min(size, (last + 1 - at) * each)
-            size, at = size - runs[start], int(self._next[last])
+            size = size - runs[start]
+            at = int(self._next[last])
         check_end(self.path, max(map(sum, runs.items())))
         return np.array(list(runs.items()))
 
@@ -87,7 +91,8 @@ class OleImages(Source):
         self._places = [file.place(name, size) for name in names]
 
     def read(self, index: int) -> np.ndarray:
-        place, data = self._places[index], bytearray()
+        place = self._places[index]
+        data = bytearray()
         if isinstance(place, bytes):
             data += place
         else:

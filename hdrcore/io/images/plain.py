@@ -18,8 +18,10 @@ class RawImages(Source):
     def __init__(self, path: Path, raw: RawLayout | None) -> None:
         if raw is None:
             raise InputError(f'{path}: has no header; add raw = {{ shape = [rows, columns], type = "uint16" }}')
-        dtype, self._offset = np.dtype(raw.type).newbyteorder("<" if raw.byte_order == "little" else ">"), raw.offset
-        size, each = path.stat().st_size - raw.offset, dtype.itemsize * math.prod(raw.shape)
+        dtype = np.dtype(raw.type).newbyteorder("<" if raw.byte_order == "little" else ">")
+        self._offset = raw.offset
+        size = path.stat().st_size - raw.offset
+        each = dtype.itemsize * math.prod(raw.shape)
         if size <= 0 or size % each:
             raise InputError(f"{path}: has {size} bytes of pixels, but an image of {raw.shape} {raw.type} takes {each}")
         super().__init__(path, (size // each, *raw.shape), dtype)

@@ -11,14 +11,17 @@ from numpy.typing import DTypeLike
 from hdrcore.errors import InputError
 from hdrcore.io.text import reason
 
-MOST_SIDE, MOST_PIXELS, MOST_VIEWS = 65_536, 1 << 28, 200_000
+MOST_SIDE = 65_536
+MOST_PIXELS = 1 << 28
+MOST_VIEWS = 200_000
 
 
 class Source(ABC):
     """Gray images in one file. It holds no open handle, so threads and processes may share it."""
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
-        self.path, self.dtype = path, np.dtype(dtype)
+        self.path = path
+        self.dtype = np.dtype(dtype)
         if self.dtype.kind not in "uif" or len(shape) != 3 or min(shape) < 1:
             raise InputError(f"{path}: holds {self.dtype} of shape {tuple(shape)}, not gray images")
         self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
@@ -34,7 +37,8 @@ class Some(Source):
 
     def __init__(self, source: Source, indices: np.ndarray) -> None:
         super().__init__(source.path, (len(indices), *source.shape[1:]), source.dtype)
-        self._source, self._indices = source, indices
+        self._source = source
+        self._indices = indices
 
     def read(self, index: int) -> np.ndarray:
         return self._source.read(int(self._indices[index]))

@@ -64,7 +64,8 @@ class ImageStack:
         mirror: bool = False,
     ) -> None:
         self.files = list(_opened(files, raw))
-        first, self._mirror = self.files[0], mirror
+        first = self.files[0]
+        self._mirror = mirror
         check_count(first.path, sum(file.shape[0] for file in self.files))
         for file in self.files:
             if file.shape[1:] != first.shape[1:]:
@@ -78,7 +79,8 @@ class ImageStack:
                 )
         self._places = [(file, page) for file in self.files for page in range(file.shape[0])]
         self._kept: dict[int, np.ndarray] | None = None
-        self._turns, self.dtype = turns, first.dtype
+        self._turns = turns
+        self.dtype = first.dtype
         rows, columns = first.shape[1:][:: -1 if turns % 2 else 1]
         self._sinogram = self._image(0)[:, None] if views and len(self._places) == 1 else None
         self.shape = (len(self._places), rows, columns) if self._sinogram is None else (rows, 1, columns)

@@ -24,7 +24,11 @@ _ORIENTATIONS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-_MIN_IS_WHITE, _PALETTE = 0, 3
+_PHOTOMETRIC_TAG = 262
+_ORIENTATION_TAG = 274
+_MIN_IS_WHITE = 0  # a value of the photometric tag
+_PALETTE = 3  # another
+_SEPARATE_PLANES = 2  # a value of the tag PlanarConfiguration
 _MOST_FRAME = 1 << 16  # bytes of tags
 
 
@@ -38,8 +42,8 @@ class TiffImages(Source):
             first, count = self._find(tiff)
             self._type = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
             self._size = first.imagelength, first.imagewidth
-            self._planar = first.planarconfig == 2 and first.samplesperpixel > 1
-            self._orientation = _ORIENTATIONS.get(int(first.tags.valueof(274, 1)), (False, 1, 1))
+            self._planar = _is_planar(first)
+            self._orientation = _ORIENTATIONS.get(int(first.tags.valueof(_ORIENTATION_TAG, 1)), (False, 1, 1))
             self._palette = self._gray_palette(first, tiff.is_imagej)
             self._scale = self._calibration(first, tiff.imagej_metadata or {})
         shape = (count, *self._size[:: -1 if self._orientation[0] else 1])
@@ -61,7 +65,8 @@ class TiffImages(Source):
 
     def _around_pixels(self, path: Path) -> bytes:
         """Return what a file holds before and after the place of this one's pixels; nothing if that is much."""
-        start, pixels = self._offset or 0, self._type.itemsize * math.prod(self.shape)
+        start = self._offset or 0
+        pixels = self._type.itemsize * math.prod(self.shape)
         with path.open("rb", buffering=0) as file:
             if not start <= file.seek(0, os.SEEK_END) - pixels <= _MOST_FRAME:
                 return b""
@@ -87,15 +92,11 @@ class TiffImages(Source):
         first: Any = tiff.pages.first
         check_size(self.path, first.imagelength, first.imagewidth)
         self._offset: int | None = None
-        single = first.samplesperpixel == 1
-        if single and not (first.subifds or first.description or tiff.pages.is_multipage) and first.is_final:
+        if _is_one_plain_image(tiff, first):
             self._offset = first.dataoffsets[0]
             return first, 1
-        # tifffile saves three or four gray images as the planes of one colour image, unless told not to.
-        planes = first.planarconfig == 2 and not single and tiff.is_shaped and len(tiff.pages) == 1
-        series = tiff.series[0]
-        whole = len(tiff.series) == 1 and len(tiff.pages) <= series.size // first.size and not first.subifds
-        if whole and series.dataoffset is not None and (single or planes) and not first.is_reduced:
+        if _is_one_plain_run(tiff, first):
+            series = tiff.series[0]
             self._offset = series.dataoffset
             return first, series.size // (first.imagelength * first.imagewidth)
         pages = self._full_size(tiff)
@@ -113,11 +114,7 @@ class TiffImages(Source):
             tiff.filehandle.seek(offset)
             pages.append(tifffile.TiffPage(tiff, 0))
         pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
-        full = max(pages, key=lambda page: page.imagelength * page.imagewidth)
-        # Not every program marks its thumbnails. They come before or after the images, or one with each.
-        small = [2 * page.imagewidth <= full.imagewidth for page in pages]
-        if not any(small[1:-1]) or 2 * sum(small) == len(small):
-            pages = [page for page, is_small in zip(pages, small, strict=True) if not is_small]
+        pages = _without_unmarked_thumbnails(pages)
         for number, page in enumerate(pages, 1):
             if page.shape != pages[0].shape:
                 raise InputError(f"{self.path}: page {number} is {page.shape}, but page 1 is {pages[0].shape}")
@@ -131,7 +128,9 @@ class TiffImages(Source):
             if imagej:  # There, colours only serve the display.
                 return None
             raise InputError(f"{self.path}: has a palette of colours; X-ray images must be gray")
-        return (red >> 8 * (colours.max() > 255)).astype(np.uint8) if page.bitspersample <= 8 else red
+        if page.bitspersample > 8:
+            return red
+        return (red >> 8 if colours.max() > 255 else red).astype(np.uint8)
 
     def _calibration(self, page: Any, imagej: dict[str, Any]) -> tuple[float, float]:
         """Return the slope and the intercept from stored numbers to values."""
@@ -140,9 +139,39 @@ class TiffImages(Source):
         if "cf" in imagej and "c0" in imagej:
             raise InputError(f"{self.path}: has an ImageJ calibration that is no straight line; save it as 32 bits")
         # tifffile takes a missing tag for MinIsWhite, which detectors' programs that leave it out do not mean.
-        if page.tags.valueof(262) == _MIN_IS_WHITE and self._type.kind == "u":
+        if page.tags.valueof(_PHOTOMETRIC_TAG) == _MIN_IS_WHITE and self._type.kind == "u":
             return -1, 2**page.bitspersample - 1
         return 1, 0
 
     def _values(self, image: np.ndarray) -> np.ndarray:
         return rescaled(image if self._palette is None else self._palette[image], *self._scale)
+
+
+def _is_planar(page: Any) -> bool:
+    return page.planarconfig == _SEPARATE_PLANES and page.samplesperpixel > 1
+
+
+def _is_one_plain_image(tiff: tifffile.TiffFile, first: Any) -> bool:
+    """Whether the file is a single gray image that needs no decoding. This is told without parsing its series."""
+    if first.samplesperpixel != 1 or first.subifds or first.description or tiff.pages.is_multipage:
+        return False
+    return first.is_final
+
+
+def _is_one_plain_run(tiff: tifffile.TiffFile, first: Any) -> bool:
+    """Whether the file holds nothing but gray images that follow each other and need no decoding."""
+    # tifffile saves three or four gray images as the planes of one colour image, unless told not to.
+    gray_planes = _is_planar(first) and tiff.is_shaped and len(tiff.pages) == 1
+    is_gray = first.samplesperpixel == 1 or gray_planes
+    series = tiff.series[0]
+    is_all = len(tiff.series) == 1 and len(tiff.pages) <= series.size // first.size and not first.subifds
+    return is_all and series.dataoffset is not None and is_gray and not first.is_reduced
+
+
+def _without_unmarked_thumbnails(pages: list[Any]) -> list[Any]:
+    """Drop pages of at most half the width, if they come before or after the images, or one with each."""
+    largest = max(pages, key=lambda page: page.imagelength * page.imagewidth)
+    small = [2 * page.imagewidth <= largest.imagewidth for page in pages]
+    if any(small[1:-1]) and 2 * sum(small) != len(small):
+        return pages
+    return [page for page, is_small in zip(pages, small, strict=True) if not is_small]

@@ -17,10 +17,13 @@ from hdrcore.io.images.source import check_end, reading
 from hdrcore.threads import blocks
 
 FORMAT = 1
-MOST_SIDE, MOST_VOXELS = 65_536, 1 << 42
+MOST_SIDE = 65_536
+MOST_VOXELS = 1 << 42
 MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6, "inch": 25.4}
 
 _TASK_BYTES = 128 << 20  # of float32 values that one task writes, unless a slice has more
+_CUBIC = 1e-3  # A voxel whose sides agree within this share is a cube.
+_ALONG_AN_AXIS = 1 - 1e-6  # The least cosine between a volume's axis and one of its frame's.
 
 
 class Planes(Protocol):
@@ -50,7 +53,8 @@ class SlicesOf:
     dtype = np.dtype(np.float32)
 
     def __init__(self, volume: Sliceable) -> None:
-        self.volume, self.shape = volume, volume.shape
+        self.volume = volume
+        self.shape = volume.shape
 
     def __getitem__(self, z: int) -> np.ndarray:
         return np.asarray(self.volume[z : z + 1, :, :][0], np.float32)
@@ -150,7 +154,8 @@ class Mapped:
     """A volume of runs of slices. Only what is asked for is read, and nothing stays mapped."""
 
     def __init__(self, runs: Sequence[Run], size: Sequence[int]) -> None:
-        self.runs, self.shape = runs, (sum(run.slices for run in runs), *size)
+        self.runs = runs
+        self.shape = (sum(run.slices for run in runs), *size)
         self.scratch: tempfile.TemporaryDirectory | None = None  # which lives as long as the volume
         self._starts = np.cumsum([0, *(run.slices for run in runs)])
         check_shape(runs[0].path, self.shape)
@@ -166,10 +171,12 @@ class Mapped:
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
         slices, rows, columns = (range(count)[part] for count, part in zip(self.shape, box, strict=True))
-        out, done = np.empty((len(slices), len(rows), len(columns)), np.float32), 0
+        out = np.empty((len(slices), len(rows), len(columns)), np.float32)
+        done = 0
         while done < len(slices):
             which = int(np.searchsorted(self._starts, slices[done], "right")) - 1
-            run, first = self.runs[which], slices[done] - int(self._starts[which])
+            run = self.runs[which]
+            first = slices[done] - int(self._starts[which])
             count = min(len(slices) - done, run.slices - first, 16)  # What is mapped counts as memory.
             with reading(run.path, "a volume"):
                 start = run.offset + first * math.prod(self.shape[1:]) * run.dtype.itemsize
@@ -184,7 +191,8 @@ class Mapped:
 def unpacked(chunks: Iterable[Any], shape: Sequence[int], dtype: np.dtype, source: Path) -> Mapped:
     """Return a compressed volume by way of a temporary file, as blocks of it cannot be read in place."""
     check_shape(source, shape)
-    scratch, size = tempfile.TemporaryDirectory(prefix="hdrcore-"), math.prod(shape) * dtype.itemsize
+    scratch = tempfile.TemporaryDirectory(prefix="hdrcore-")
+    size = math.prod(shape) * dtype.itemsize
     with (path := Path(scratch.name, "values.raw")).open("wb") as file:
         for chunk in chunks:
             file.write(chunk)
@@ -227,7 +235,9 @@ class Turned:
     """A volume with its axes in another order, and some of them reversed."""
 
     def __init__(self, volume: Sliceable, order: Sequence[int], flipped: Sequence[bool]) -> None:
-        self._volume, self._order, self._flipped = volume, order, flipped
+        self._volume = volume
+        self._order = order
+        self._flipped = flipped
         self.shape = tuple(volume.shape[axis] for axis in order)
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
@@ -247,12 +257,12 @@ def placed(path: Path, stored: Stored) -> tuple[Sliceable, Grid]:
     sizes = np.linalg.norm(steps, axis=1)
     if not (np.isfinite(sizes).all() and sizes.min() > 0):
         raise InputError(f"{path}: its tags give no size of its voxels in mm")
-    if not np.allclose(sizes, sizes[2], rtol=1e-3, atol=0):
+    if not np.allclose(sizes, sizes[2], rtol=_CUBIC, atol=0):
         listed = " x ".join(f"{size:g}" for size in sizes[::-1])
         raise InputError(f"{path}: its voxels are {listed} mm; resample it, as only cubic voxels can be measured")
     order = np.abs(steps).argmax(axis=0)[::-1].tolist()
     along = np.array([steps[axis, 2 - k] for k, axis in enumerate(order)]) / sizes[order]
-    if sorted(order) != [0, 1, 2] or np.abs(along).min() < 1 - 1e-6:
+    if sorted(order) != [0, 1, 2] or np.abs(along).min() < _ALONG_AN_AXIS:
         raise InputError(f"{path}: its axes lie aslant in its frame; resample it along x, y and z")
     centre = origin + (np.array(volume.shape) - 1) / 2 @ steps
     if order != [0, 1, 2] or along.min() < 0:

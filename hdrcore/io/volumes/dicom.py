@@ -15,11 +15,12 @@ from hdrcore.errors import InputError
 from hdrcore.geometry import Grid
 from hdrcore.io.images.dicom import DicomImages, read_tags
 from hdrcore.io.images.source import reading
-from hdrcore.io.volumes.common import FORMAT, Counts, Mapped, Run, Stored, Writing, unpacked
+from hdrcore.io.volumes.common import FORMAT, Counts, Mapped, Run, Sliceable, Stored, Writing, unpacked
 
 MOST_DICOM_SIDE = 46_340  # A slice of 16 bits must stay under 4 GB.
 _PRIVATE = (0x0071, "hdrcore")  # the group and creator of the version's tag
 _MATERIAL = 0x00102160  # DICONDE's Material Name
+_UNEVEN = 0.2  # Gaps between slices that differ by more than this share of the usual one show a missing slice.
 
 
 def write_dicom(work: Writing) -> None:
@@ -42,7 +43,9 @@ def _shared(work: Writing, counts: Counts) -> Any:
     def label(key: str, most: int = 64) -> str:
         return re.sub(r"[\\^=\x00-\x1f]", " ", str(work.about.get(key) or "")).encode()[:most].decode(errors="ignore")
 
-    tags, now, voxel = Dataset(), datetime.datetime.now(), _decimal(work.grid.voxel)
+    tags = Dataset()
+    now = datetime.datetime.now()
+    voxel = _decimal(work.grid.voxel)
     values: Any = {
         "SpecificCharacterSet": "ISO_IR 192",
         "SOPClassUID": uid.CTImageStorage,
@@ -90,7 +93,9 @@ def _write_slices(folder: Path, counts: Counts, grid: Grid, shared: Any, run: ra
     for z in run:
         place = [_decimal(value) for value in grid.origin + np.array([0, 0, z * grid.voxel])]
         tags.SOPInstanceUID = tags.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(None)
-        tags.InstanceNumber, tags.ImagePositionPatient, tags.SliceLocation = z + 1, place, place[2]
+        tags.InstanceNumber = z + 1
+        tags.ImagePositionPatient = place
+        tags.SliceLocation = place[2]
         tags.add_new("PixelData", "OW", counts[z].tobytes())
         tags.save_as(folder / f"slice_{z:05d}.dcm", enforce_file_format=True)
 
@@ -105,7 +110,28 @@ def is_dicom(path: Path) -> bool:
 
 def open_dicom(files: Sequence[Path]) -> Stored:
     """Open a series, in the order of its slices' places; or one file with all of them."""
-    first, images, places = read_tags(files[0]), [], []
+    first = read_tags(files[0])
+    images, places = _read_series(files, first)
+    shared = (first.get("SharedFunctionalGroupsSequence") or [first])[0]
+    orientation = _field(shared, "PlaneOrientationSequence", "ImageOrientationPatient") or [1, 0, 0, 0, 1, 0]
+    across, down = np.reshape(orientation, (2, 3))
+    normal = np.cross(across, down)
+    pitches = _field(shared, "PixelMeasuresSequence", "PixelSpacing") or [np.nan] * 2
+    count = sum(image.shape[0] for image in images)
+    if len(places) == count > 1 and all(places):
+        images, origin, step = _ordered_by_place(images, np.array(places), normal)
+    else:
+        images.sort(key=lambda image: image.number or 0)
+        origin = np.array(places[0] or [np.nan] * 3)
+        step = normal * _stated_spacing(shared)
+    volume = _volume(images, count, files[0])
+    return Stored(volume, origin, np.array([step, pitches[0] * down, pitches[1] * across]), _version(first))
+
+
+def _read_series(files: Sequence[Path], first: Any) -> tuple[list[DicomImages], list[list[float]]]:
+    """Return each file's images, and each slice's (x, y, z) in mm, which is empty where it is not stated."""
+    images = []
+    places = []
     for file in files:
         with reading(file, "DICOM"):
             tags = read_tags(file)
@@ -116,35 +142,48 @@ def open_dicom(files: Sequence[Path]) -> Stored:
             places += [_field(frame, "PlanePositionSequence", "ImagePositionPatient") for frame in frames]
             if images[-1].shape[1:] != images[0].shape[1:]:
                 raise InputError(f"{file}: its size differs from that of {files[0].name}")
-    shared = (first.get("SharedFunctionalGroupsSequence") or [first])[0]
-    across, down = np.reshape(
-        _field(shared, "PlaneOrientationSequence", "ImageOrientationPatient") or [1, 0, 0, 0, 1, 0], (2, 3)
-    )
-    pitches = _field(shared, "PixelMeasuresSequence", "PixelSpacing") or [np.nan] * 2
-    count, normal = sum(image.shape[0] for image in images), np.cross(across, down)
-    if len(places) == count > 1 and all(places):
-        where = np.array(places)
-        if len(images) == count:
-            order = np.argsort(where @ normal, kind="stable")
-            images, where = [images[k] for k in order], where[order]
-        step, gaps = (where[-1] - where[0]) / (count - 1), np.linalg.norm(np.diff(where, axis=0), axis=1)
-        if np.ptp(gaps) > 0.2 * np.median(gaps) or not gaps.min():
-            odd = images[min(int(np.abs(gaps - np.median(gaps)).argmax()), len(images) - 1)].path
-            raise InputError(f"{odd}: the slice after it is missing, or the slices are not evenly spaced")
-        origin = where[0]
-    else:
-        images.sort(key=lambda image: image.number or 0)
-        sizes = (_field(shared, "PixelMeasuresSequence", name) for name in ("SpacingBetweenSlices", "SliceThickness"))
-        step, origin = normal * next(filter(None, sizes), [np.nan])[0], np.array(places[0] or [np.nan] * 3)
+    return images, places
+
+
+def _ordered_by_place(
+    images: list[DicomImages], places: np.ndarray, normal: np.ndarray
+) -> tuple[list[DicomImages], np.ndarray, np.ndarray]:
+    """Return the files in order along the normal, the first slice's place, and the step from slice to slice."""
+    if len(images) == len(places):
+        order = np.argsort(places @ normal, kind="stable")
+        images = [images[k] for k in order]
+        places = places[order]
+    gaps = np.linalg.norm(np.diff(places, axis=0), axis=1)
+    if np.ptp(gaps) > _UNEVEN * np.median(gaps) or not gaps.min():
+        worst = int(np.abs(gaps - np.median(gaps)).argmax())
+        path = images[min(worst, len(images) - 1)].path
+        raise InputError(f"{path}: the slice after it is missing, or the slices are not evenly spaced")
+    return images, places[0], (places[-1] - places[0]) / (len(places) - 1)
+
+
+def _stated_spacing(tags: Any) -> float:
+    for name in ("SpacingBetweenSlices", "SliceThickness"):
+        if values := _field(tags, "PixelMeasuresSequence", name):
+            return values[0]
+    return np.nan
+
+
+def _volume(images: list[DicomImages], count: int, path: Path) -> Sliceable:
+    """Map the slices where they lie plainly in their files, and else unpack them."""
+    size = images[0].shape[1:]
     if all(image.offset for image in images):
-        runs = [Run(one.path, one.offset or 0, one.shape[0], one.stored, *one.scale) for one in images]
-        volume = Mapped(runs, images[0].shape[1:])
-    else:
-        slices = (one.read(k).astype(np.float32).tobytes() for one in images for k in range(one.shape[0]))
-        volume = unpacked(slices, (count, *images[0].shape[1:]), np.dtype(np.float32), files[0])
-    ours = _PRIVATE[1] in first.private_creators(_PRIVATE[0])
-    version = float(first.private_block(*_PRIVATE)[1].value) if ours else 1
-    return Stored(volume, origin, np.array([step, pitches[0] * down, pitches[1] * across]), version)
+        runs = [Run(image.path, image.offset or 0, image.shape[0], image.stored, *image.scale) for image in images]
+        return Mapped(runs, size)
+    slices = (image.read(k).astype(np.float32).tobytes() for image in images for k in range(image.shape[0]))
+    return unpacked(slices, (count, *size), np.dtype(np.float32), path)
+
+
+def _version(tags: Any) -> float:
+    """Return the version of hdrcore's format. Another program's files count as 1."""
+    group, creator = _PRIVATE
+    if creator not in tags.private_creators(group):
+        return 1
+    return float(tags.private_block(group, creator)[1].value)
 
 
 def _field(tags: Any, group: str, name: str) -> list[float]:

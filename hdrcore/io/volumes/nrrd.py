@@ -55,7 +55,8 @@ def open_nrrd(path: Path) -> Stored:
 
     with path.open("rb") as file, reading(path, "NRRD"):
         head = io.BytesIO(file.read(MOST_HEADER_BYTES))
-        header, offset = nrrd.read_header(head), head.tell()
+        header = nrrd.read_header(head)
+        offset = head.tell()
     if offset >= MOST_HEADER_BYTES:
         raise InputError(f"{path}: its header is past the limit of {MOST_HEADER_BYTES >> 20} MB")
     if absent := [key for key in ("type", "sizes", "encoding") if key not in header]:
@@ -75,12 +76,16 @@ def _values(path: Path, header: Any, offset: int, shape: list[int]) -> Mapped:
     def field(name: str, default: Any) -> Any:
         return header.get(name, header.get(name.replace(" ", ""), default))
 
-    dtype, source, encoding = _dtype(header), path, header["encoding"].lower()
+    dtype = _dtype(header)
+    source = path
+    encoding = header["encoding"].lower()
     if name := field("data file", None):
-        source, offset = path.parent / name, 0
+        source = path.parent / name
+        offset = 0
         if not source.is_file():
             raise InputError(f"{path}: its values, {name[:80]}, are not there as one file")
-    size, skipped = math.prod(shape) * dtype.itemsize, field("byte skip", 0)
+    size = math.prod(shape) * dtype.itemsize
+    skipped = field("byte skip", 0)
     if (
         encoding not in ("raw", "gzip", "gz", "bzip2", "bz2")
         or field("line skip", 0)
@@ -98,7 +103,8 @@ def _values(path: Path, header: Any, offset: int, shape: list[int]) -> Mapped:
 def _dtype(header: Any) -> np.dtype:
     """Return the type, which NRRD spells in all the ways of C."""
     words = header["type"].lower().removesuffix("_t").split()
-    unsigned, name = words[0][0] == "u", "".join(word for word in words if "signed" not in word).removeprefix("u")
+    unsigned = words[0][0] == "u"
+    name = "".join(word for word in words if "signed" not in word).removeprefix("u")
     plain = np.dtype(_C_TYPES.get(name) or _C_TYPES.get(name.removesuffix("int")) or name)
     if plain.kind not in "if":
         raise ValueError(f"{header['type']} is no type of numbers")

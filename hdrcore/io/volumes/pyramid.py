@@ -28,12 +28,15 @@ def zarr_module() -> Any:
 
 def write_pyramid(work: Writing) -> None:
     """Write level after level, each task a layer of chunks. A level averages blocks of 2 x 2 x 2 of the one before."""
-    group, grid = zarr_module().open_group(work.path, mode="w", zarr_format=2), work.grid
+    group = zarr_module().open_group(work.path, mode="w", zarr_format=2)
+    grid = work.grid
     depth = int(np.clip(work.room / (16 * math.prod(grid.shape[1:])), 1, 64))
     datasets: list[dict[str, Any]] = []
-    shape, scale = np.array(grid.shape), np.full(3, grid.voxel)
+    shape = np.array(grid.shape)
+    scale = np.full(3, grid.voxel)
     while True:
-        name, chunks = str(len(datasets)), np.minimum(shape, (depth, _CHUNK, _CHUNK)).tolist()
+        name = str(len(datasets))
+        chunks = np.minimum(shape, (depth, _CHUNK, _CHUNK)).tolist()
         nested = {"name": "v2", "separator": "/"}
         group.create_array(name, shape=shape.tolist(), chunks=chunks, dtype="f4", chunk_key_encoding=nested)
         task = partial(_halve, work.path / datasets[-1]["path"]) if datasets else partial(_copy, work.volume)
@@ -43,7 +46,8 @@ def write_pyramid(work: Writing) -> None:
         datasets.append({"path": name, "coordinateTransformations": moves})
         if shape.max() <= _SMALLEST and len(datasets) > 1:
             break
-        scale, shape = scale * np.where(shape > 1, 2, 1), (shape + 1) // 2
+        scale = scale * np.where(shape > 1, 2, 1)
+        shape = (shape + 1) // 2
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
     multiscales = [{"version": "0.4", "name": "attenuation", "axes": axes, "datasets": datasets}]
     group.attrs.update(multiscales=multiscales, hdrcore={"format": FORMAT})
@@ -58,7 +62,8 @@ def _copy(volume: Planes, level: Path, run: range) -> None:
 
 
 def _halve(finer: Path, level: Path, run: range) -> None:
-    source, target = _level(finer), _level(level)
+    source = _level(finer)
+    target = _level(level)
     for rows in blocks(target.shape[1], _CHUNK):
         some = source[2 * run.start : 2 * run.stop, 2 * rows.start : 2 * rows.stop]
         for axis in range(3):

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
@@ -18,11 +18,13 @@ from hdrcore.io.images.source import reading
 from hdrcore.io.volumes.common import FORMAT, MM, Mapped, Planes, Run, Sliceable, Stored, Writing, unpacked
 
 _CLASSIC_BYTES = 2**32 - 2**25  # What a TIFF with 32-bit offsets holds, beside its tags.
+_ROUNDED = 1e-4  # The resolution is stored as a fraction, so sizes within this share are one size.
 
 
 def write_tiff(work: Writing, big: bool = False) -> None:
     """Write the tags, and then the values, which lie in one run."""
-    grid, dtype = work.grid, work.volume.dtype
+    grid = work.grid
+    dtype = work.volume.dtype
     tags = _ome(grid) if big or dtype.itemsize * math.prod(grid.shape) > _CLASSIC_BYTES else _imagej(grid, "ZYXS")
     # Without an axis of samples, a last side of 1 would be taken for one.
     shape = (*grid.shape, 1) if "imagej" in tags else grid.shape
@@ -33,7 +35,8 @@ def write_tiff(work: Writing, big: bool = False) -> None:
 
 def write_series(work: Writing, scaled: bool = False) -> None:
     """Write a file for each slice; if `scaled`, in 16 bits with ImageJ's straight-line calibration."""
-    volume, more = work.volume, {}
+    volume = work.volume
+    more = {}
     if scaled:
         volume = counts = work.counts()
         more = {"cf": 0, "c0": counts.low, "c1": counts.step, "vunit": "1/mm"}
@@ -62,23 +65,23 @@ def _ome(grid: Grid) -> dict[str, Any]:
     return tags | {"resolution": (10 / grid.voxel,) * 2, "resolutionunit": "centimeter"}
 
 
+class _Placement(NamedTuple):
+    """What a TIFF says of its grid: the first voxel's (x, y, z) and the voxel's sides, in `unit`; NaN if unknown."""
+
+    origin: np.ndarray
+    sides: list[float]
+    unit: str | None
+    tags: dict[str, Any]
+
+
 def open_tiffs(files: Sequence[Path]) -> Stored:
     """Open a stack, or a series in order."""
     with tifffile.TiffFile(files[0]) as tiff:
-        tags, page = tiff.imagej_metadata or {}, tiff.pages.first
-        size, sizes = (page.imagelength, page.imagewidth), [1 / across for across in page.resolution]
-        sizes, unit = [*sizes, tags.get("spacing", np.nan)], tags.get("unit")
-        if np.isclose(sizes[0], sizes[2], rtol=1e-4, atol=0):  # The resolution is a fraction, and so is rounded.
-            sizes[0] = sizes[2]
-        origin = -np.array([tags.get(f"{axis}origin", np.nan) for axis in "xyz"]) * sizes[2]
-        if tiff.is_ome:
-            image = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
-            pixels, about = image["Pixels"], str(image.get("Description"))
-            tags, first = json.loads(about) if "hdrcore_format" in about else {}, np.ravel(pixels.get("Plane", {}))[0]
-            sizes = [pixels.get(f"PhysicalSize{axis}", np.nan) for axis in "XYZ"]
-            unit = pixels.get("PhysicalSizeXUnit", "um")
-            origin = np.array([first.get(f"Position{axis}", np.nan) for axis in "XYZ"], float)
-    mm, scale = MM.get(str(unit), np.nan), (tags.get("c1", 1), tags.get("c0", 0))
+        page = tiff.pages.first
+        size = (page.imagelength, page.imagewidth)
+        origin, sides, unit, tags = _ome_placement(tiff) if tiff.is_ome else _imagej_placement(tiff)
+    mm = MM.get(str(unit), np.nan)
+    scale = (tags.get("c1", 1), tags.get("c0", 0))
     runs = [_run(file, size, scale) for file in files]
     volume: Sliceable
     if all(run.offset for run in runs):
@@ -86,13 +89,35 @@ def open_tiffs(files: Sequence[Path]) -> Stored:
     else:
         count = sum(run.slices for run in runs)
         volume = unpacked(_decoded(runs), (count, *size), np.dtype(np.float32), files[0])
-    return Stored.upright(volume, origin * mm, np.multiply(sizes, mm), tags.get("hdrcore_format", 1))
+    return Stored.upright(volume, origin * mm, np.multiply(sides, mm), tags.get("hdrcore_format", 1))
+
+
+def _imagej_placement(tiff: tifffile.TiffFile) -> _Placement:
+    tags = tiff.imagej_metadata or {}
+    width, height = (1 / per_unit for per_unit in tiff.pages.first.resolution)
+    spacing = tags.get("spacing", np.nan)
+    if np.isclose(width, spacing, rtol=_ROUNDED, atol=0):
+        width = spacing
+    origin = -np.array([tags.get(f"{axis}origin", np.nan) for axis in "xyz"]) * spacing
+    return _Placement(origin, [width, height, spacing], tags.get("unit"), tags)
+
+
+def _ome_placement(tiff: tifffile.TiffFile) -> _Placement:
+    image = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
+    pixels = image["Pixels"]
+    description = str(image.get("Description"))
+    tags = json.loads(description) if "hdrcore_format" in description else {}
+    first_plane = np.ravel(pixels.get("Plane", {}))[0]
+    origin = np.array([first_plane.get(f"Position{axis}", np.nan) for axis in "XYZ"], float)
+    sides = [pixels.get(f"PhysicalSize{axis}", np.nan) for axis in "XYZ"]
+    return _Placement(origin, sides, pixels.get("PhysicalSizeXUnit", "um"), tags)
 
 
 def _run(path: Path, size: tuple[int, int], scale: tuple[float, float]) -> Run:
     """Return a file's slices, with an offset of 0 if they do not lie there plainly."""
     with reading(path), tifffile.TiffFile(path) as tiff:
-        page, series = tiff.pages.first, tiff.series[0]
+        page = tiff.pages.first
+        series = tiff.series[0]
         if (page.imagelength, page.imagewidth, page.samplesperpixel) != (*size, 1):
             raise InputError(f"{path}: is in colour, or its size differs from that of the first slice")
         count = series.size // math.prod(size)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hdrcore.errors import InputError
-from hdrcore.io.keys import read_ini
+from hdrcore.io.keys import Keys, read_ini
 from hdrcore.io.volumes.common import FORMAT, MM, Mapped, Run, Stored, Writing
 
 _KINDS = {"float": "f", "unsigned integer": "u", "signed integer": "i", "integer": "i"}
@@ -14,7 +14,9 @@ _KINDS = {"float": "f", "unsigned integer": "u", "signed integer": "i", "integer
 
 def write_vgi(work: Writing) -> None:
     """Write the header, and beside it the float32 values."""
-    grid, raw, (low, high) = work.grid, work.path.with_suffix(".raw"), work.ends()
+    grid = work.grid
+    raw = work.path.with_suffix(".raw")
+    low, high = work.ends()
     sides = np.array(grid.shape[::-1])
 
     def spelt(values: object) -> str:
@@ -58,21 +60,34 @@ def open_vgi(path: Path) -> Stored:
         raise keys.refuse("a volume in several files, or in images,", "export it as one raw file")
     if "1" in keys.text("representation", "mirror", ""):
         raise keys.refuse("a mirrored volume", "mirror is set; export it anew")
-    kind, bits = _KINDS.get(keys.text("file1", "Datatype").lower()), keys.count("file1", "BitsPerElement")
-    if not kind or bits not in ((32, 64) if kind == "f" else (8, 16, 32)):
-        raise keys.refuse("this type of values", f"{bits} bits of {keys.text('file1', 'Datatype')[:40]}")
-    name = re.split(r"[\\/]", keys.text("file1", "Name"))[-1].lower()
-    files = {file.name.lower(): file for file in path.parent.iterdir() if file.is_file()}
-    # Users rename both files, and the header keeps the old name.
-    named = (files[one] for one in (name, f"{path.stem}.raw".lower(), f"{path.stem}.vol".lower()) if one in files)
-    if (raw := next(named, None)) is None:
-        raise InputError(f"{path}: its values, {name[:80]}, are not there")
+    dtype = _stored_type(keys)
+    raw = _raw_file(path, keys)
     sides = np.array(keys.numbers("file1", "Size", 3), int)
-    order = ">" if "big" in keys.text("file1", "Endianess", keys.text("file1", "Endianness", "")).lower() else "<"
-    run = Run(raw, max(0, int(keys.number("file1", "SkipHeader", 0))), sides[2], np.dtype(f"{order}{kind}{bits // 8}"))
+    offset = max(0, int(keys.number("file1", "SkipHeader", 0)))
     mm = MM.get(keys.text("geometry", "unit", "mm").lower(), np.nan)
     sizes = mm * np.array(keys.numbers("geometry", "resolution", 3))
     centre = mm * np.array(keys.numbers("geometry", "position", 3) if keys.text("geometry", "position", "") else 0)
     version = re.search(r"hdrcore_format (\d+)", keys.text("description", "text", ""), re.IGNORECASE)
-    volume = Mapped([run._replace(slices=int(sides[2]))], sides[1::-1].tolist())
+    volume = Mapped([Run(raw, offset, int(sides[2]), dtype)], sides[1::-1].tolist())
     return Stored.upright(volume, centre - (sides - 1) / 2 * sizes, sizes, float(version[1]) if version else 1)
+
+
+def _stored_type(keys: Keys) -> np.dtype:
+    kind = _KINDS.get(keys.text("file1", "Datatype").lower())
+    bits = keys.count("file1", "BitsPerElement")
+    if not kind or bits not in ((32, 64) if kind == "f" else (8, 16, 32)):
+        raise keys.refuse("this type of values", f"{bits} bits of {keys.text('file1', 'Datatype')[:40]}")
+    endianness = keys.text("file1", "Endianess", keys.text("file1", "Endianness", ""))
+    order = ">" if "big" in endianness.lower() else "<"
+    return np.dtype(f"{order}{kind}{bits // 8}")
+
+
+def _raw_file(path: Path, keys: Keys) -> Path:
+    """Return the file of values beside a header, in any letter case."""
+    stated = re.split(r"[\\/]", keys.text("file1", "Name"))[-1].lower()
+    files = {file.name.lower(): file for file in path.parent.iterdir() if file.is_file()}
+    # Users rename both files, and the header keeps the old name.
+    for name in (stated, f"{path.stem}.raw".lower(), f"{path.stem}.vol".lower()):
+        if name in files:
+            return files[name]
+    raise InputError(f"{path}: its values, {stated[:80]}, are not there")
