@@ -47,13 +47,20 @@ def read_header(path: Path) -> Header:
 
 def headers_in(folder: Path) -> list[Path]:
     """Return a folder's headers, one for each scan; those of reconstructions only where there is no other."""
-    found = [path for path in sorted(folder.iterdir()) if is_header(path) and path.name[0] != "." and path.is_file()]
-    found = [path for path in found if _recognised(path)]
+    named = [path for path in sorted(folder.iterdir()) if is_header(path) and path.name[0] != "." and path.is_file()]
+    headers = [path for path in named if _recognised(path)]
     for names in (tescan.NAMES, rx.NAMES):  # Each of these reads the others with it.
-        together = sorted((p for p in found if p.name.lower() in names), key=lambda p: names.index(p.name.lower()))
-        found = [path for path in found if path not in together[1:]]
-    found = [path for path in found if path.suffix.lower() not in HDF5_SUFFIXES[:3]] or found  # Those may be its parts.
-    return [path for path in found if not path.stem.lower().endswith(_NO_SCANS)] or found
+        headers = _only_first_of(names, headers)
+    # A plain HDF5 file beside another header may be one of its parts.
+    headers = [path for path in headers if path.suffix.lower() not in HDF5_SUFFIXES[:3]] or headers
+    return [path for path in headers if not path.stem.lower().endswith(_NO_SCANS)] or headers
+
+
+def _only_first_of(names: tuple[str, ...], headers: list[Path]) -> list[Path]:
+    """Of the headers that have one of `names`, keep the one whose name comes first there. Keep all others."""
+    together = [path for path in headers if path.name.lower() in names]
+    together.sort(key=lambda path: names.index(path.name.lower()))
+    return [path for path in headers if path not in together[1:]]
 
 
 def _reader(path: Path) -> Callable[[Path], Header] | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdrcore.errors import InputError
+from hdrcore.io.angles import look_like_radians
 from hdrcore.io.images.hdf5 import Hdf5Images, dataset, listing, numbers, opened, text, walk
 from hdrcore.io.images.source import Some, Source
 from hdrcore.io.volumes.common import MM
@@ -19,7 +20,11 @@ _PITCHES = (
     "objective/resolution",
     "detector/x_actual_pixel_size",
 )
-_VIEW, _FLAT, _DARK = 0, 1, 2  # as image_key
+# The values of NXtomo's image_key.
+_VIEW = 0
+_FLAT = 1
+_DARK = 2
+
 _LEAST_MAGNIFICATION = 1.01  # Under it, the source is a synchrotron's, and its beam as good as parallel.
 
 
@@ -43,8 +48,10 @@ def read(path: Path) -> Header:
 
 
 def _dxchange(path: Path, file: Any) -> Header:
-    group, images = file["exchange"], Hdf5Images(path, "/exchange/data")
-    views, assumed = images.shape[0], {}
+    group = file["exchange"]
+    images = Hdf5Images(path, "/exchange/data")
+    views = images.shape[0]
+    assumed = {}
     if "theta" in group:
         angles = _degrees(path, dataset(path, group, "theta"))
     else:
@@ -69,52 +76,75 @@ def _detectors(file: Any) -> list[str]:
 
 
 def _nxtomo(path: Path, file: Any, detectors: list[str]) -> Header:
-    opens: dict[str, Source] = {}
+    stacks = _image_stacks(path, file, detectors)
+    name = max(stacks, key=lambda name: np.prod(stacks[name].shape))
+    frames = stacks[name]
+    detector = file[name]
+    entry = file[name.partition("/instrument")[0] or "/"] if "/instrument" in name else detector.parent
+    keys = _image_keys(path, detector, frames.shape[0])
+    views = np.flatnonzero(keys == _VIEW)
+    angles = _degrees(path, _rotation(path, entry, (len(keys), len(views))))
+    if len(angles) == len(keys):
+        angles = angles[views]
+    entries = {group.partition("/instrument")[0] for group in stacks if "/instrument" in group}
+    unread = sorted(entries - {entry.name})
+    return Header(
+        path,
+        _nxtomo_geometry(entry, detector),
+        {},
+        angles.tolist(),
+        frames.shape[1:],
+        len(views),
+        [Some(frames, views)],
+        flats=_references(frames, keys, _FLAT),
+        darks=_references(frames, keys, _DARK),
+        notes=[f"{name} is read, and not the images under {', '.join(unread)}"] if unread else [],
+    )
+
+
+def _image_stacks(path: Path, file: Any, detectors: list[str]) -> dict[str, Source]:
+    """Return the images of each detector that has some."""
+    stacks: dict[str, Source] = {}
     errors = []
     for name in detectors:  # Other instruments that ran along may have the same keys, and no images.
         try:
             if dataset(path, file, f"{name}/data").ndim == 3:
-                opens[name] = Hdf5Images(path, f"{name}/data")
+                stacks[name] = Hdf5Images(path, f"{name}/data")
         except InputError as error:
             errors.append(str(error).removeprefix(f"{path}: "))
-    if not opens:
+    if not stacks:
         raise InputError(f"{path}: {'; '.join(errors[:3]) or 'has an image_key, but no images'}")
-    name = max(opens, key=lambda name: np.prod(opens[name].shape))
-    frames, detector = opens[name], file[name]
-    entry = file[name.partition("/instrument")[0] or "/"] if "/instrument" in name else detector.parent
-    keys = numbers(
-        path, dataset(path, detector, "image_key_control" if "image_key_control" in detector else "image_key")
-    )
-    if len(keys) != frames.shape[0] or not len(views := np.flatnonzero(keys == _VIEW)):
-        raise InputError(
-            f"{path}: has {frames.shape[0]} images and {len(keys)} keys, {np.sum(keys == _VIEW)} of them views"
-        )
-    angles = _degrees(path, _rotation(path, entry, (len(keys), len(views))))
+    return stacks
 
-    def references(key: int) -> list[Reference]:
-        before = np.cumsum(keys == _VIEW)[chosen := np.flatnonzero(keys == key)]
-        return [Reference(count / len(views), [Some(frames, chosen[before == count])]) for count in np.unique(before)]
 
+def _image_keys(path: Path, detector: Any, count: int) -> np.ndarray:
+    """Return for each of `count` images whether it is a view, a flat or a dark."""
+    name = "image_key_control" if "image_key_control" in detector else "image_key"
+    keys = numbers(path, dataset(path, detector, name))
+    views = np.sum(keys == _VIEW)
+    if len(keys) != count or not views:
+        raise InputError(f"{path}: has {count} images and {len(keys)} keys, {views} of them views")
+    return keys
+
+
+def _references(frames: Source, keys: np.ndarray, kind: int) -> list[Reference]:
+    """Return the flats or the darks, grouped by how many views were taken before them."""
+    views_so_far = np.cumsum(keys == _VIEW)
+    chosen = np.flatnonzero(keys == kind)
+    before = views_so_far[chosen]
+    return [Reference(count / views_so_far[-1], [Some(frames, chosen[before == count])]) for count in np.unique(before)]
+
+
+def _nxtomo_geometry(entry: Any, detector: Any) -> dict[str, Any]:
     geometry: dict[str, Any] = {"beam": "parallel"}
-    near, beyond = abs(_length(entry, "instrument/source/distance")), abs(_length(detector, "distance"))
-    if near and 1 + beyond / near > _LEAST_MAGNIFICATION:
-        geometry = {"source_to_axis": near, "source_to_detector": near + beyond}
+    source_to_axis = abs(_length(entry, "instrument/source/distance"))
+    axis_to_detector = abs(_length(detector, "distance"))
+    if source_to_axis and 1 + axis_to_detector / source_to_axis > _LEAST_MAGNIFICATION:
+        geometry = {"source_to_axis": source_to_axis, "source_to_detector": source_to_axis + axis_to_detector}
     if across := _length(detector, "x_pixel_size"):
         down = _length(detector, "y_pixel_size") or across
         geometry["pixel"] = across if down == across else [down, across]
-    others = sorted({other.partition("/instrument")[0] for other in opens if "/instrument" in other} - {entry.name})
-    return Header(
-        path,
-        geometry,
-        {},
-        (angles[views] if len(angles) == len(keys) else angles).tolist(),
-        frames.shape[1:],
-        len(views),
-        [Some(frames, views)],
-        flats=references(_FLAT),
-        darks=references(_DARK),
-        notes=[f"{name} is read, and not the images under {', '.join(others)}"] if others else [],
-    )
+    return geometry
 
 
 def _rotation(path: Path, entry: Any, counts: tuple[int, int]) -> Any:
@@ -128,8 +158,9 @@ def _rotation(path: Path, entry: Any, counts: tuple[int, int]) -> Any:
 
 
 def _degrees(path: Path, angles: Any) -> np.ndarray:
-    values, unit = numbers(path, angles), text(angles.attrs.get("units"))
-    radians = unit.startswith("rad") or (not unit and np.ptp(values) < 7 and len(values) > 8)
+    values = numbers(path, angles)
+    unit = text(angles.attrs.get("units"))
+    radians = unit.startswith("rad") or (not unit and look_like_radians(values))
     return np.degrees(values) if radians else values
 
 

@@ -110,7 +110,8 @@ class Header:
             shifts=None if self.shifts is None else self.shifts * (-1, 1),
             departures=None if self.departures is None else self.departures * signs,
             ambiguities=[
-                one._replace(value=opposite(one.value)) if one.key == "angles" else one for one in self.ambiguities
+                reading._replace(value=opposite(reading.value)) if reading.key == "angles" else reading
+                for reading in self.ambiguities
             ],
         )
 
@@ -124,12 +125,12 @@ def numbered(folder: Path, *prefixes: str, suffixes: Sequence[str] = ("tiff?", "
     for prefix in prefixes:
         for suffix in suffixes:
             pattern = re.compile(rf"(?!\.){prefix}[_ ]?\d{{3,}}\.{suffix}", re.IGNORECASE)
-            if found := [file for file in files if pattern.fullmatch(file.name)]:
-                found, _, missing = order_series(found)
+            if matching := [file for file in files if pattern.fullmatch(file.name)]:
+                series, _, missing = order_series(matching)
                 if missing:
                     gap = ", ".join(map(str, missing))
-                    raise InputError(f"{found[0]}: the series that ends with {found[-1].name} lacks number {gap}")
-                return found
+                    raise InputError(f"{series[0]}: the series that ends with {series[-1].name} lacks number {gap}")
+                return series
     return []
 
 

@@ -13,24 +13,22 @@ from hdrcore.vendors.header import Ambiguity, Header, beside, last_part, measure
 
 _MAIN = "XTekCT"
 _NEUTRAL = {"Scattering": 0, "CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0}
+_UPRIGHT = 0.01  # degrees; an axis that leans less is taken as upright
 
 
 def read(path: Path) -> Header:
     """Return the scan that a header describes."""
     ini = read_ini(path)
-    near, far = ini.positive(_MAIN, "SrcToObject"), ini.positive(_MAIN, "SrcToDetector")
-    down, across = ini.positive(_MAIN, "DetectorPixelSizeY"), ini.positive(_MAIN, "DetectorPixelSizeX")
-    if (unit := ini.text(_MAIN, "Units", "mm")).lower() != "mm":
-        raise ini.refuse("a unit other than mm", f"Units = {unit}")
-    if abs(lean := ini.number(_MAIN, "ObjectTilt", 0)) > 0.01:
-        raise ini.refuse(
-            "a leaning axis", f"ObjectTilt = {lean:g}; its sign is unverified, so set axis_lean in a scan file"
-        )
-    if ini.number(_MAIN, "HelicalPitch", 0):
-        raise ini.refuse("a helical scan", "HelicalPitch is set; set helix_pitch in a scan file")
+    to_axis = ini.positive(_MAIN, "SrcToObject")
+    to_detector = ini.positive(_MAIN, "SrcToDetector")
+    down = ini.positive(_MAIN, "DetectorPixelSizeY")
+    across = ini.positive(_MAIN, "DetectorPixelSizeX")
+    _refuse_unsupported(ini)
 
-    name, views = ini.text(_MAIN, "Name", path.stem), ini.count(_MAIN, "Projections")
-    rows, columns = ini.count(_MAIN, "DetectorPixelsY"), ini.count(_MAIN, "DetectorPixelsX")
+    name = ini.text(_MAIN, "Name", path.stem)
+    views = ini.count(_MAIN, "Projections")
+    rows = ini.count(_MAIN, "DetectorPixelsY")
+    columns = ini.count(_MAIN, "DetectorPixelsX")
     notes = [
         f"{key} = {value:g} is a setting of Nikon's own reconstruction, and is not applied"
         for key, neutral in _NEUTRAL.items()
@@ -41,13 +39,14 @@ def read(path: Path) -> Header:
             "the name suggests a leaning axis, which the header does not state; if so, set axis_lean in a scan file"
         )
     recon = beside(path.parent, f"{path.stem}_recon.xtekct")
-    shift, tilt = _axis(read_ini(recon) if recon else ini, far / near, rows * down)
+    shift, tilt = _axis(read_ini(recon) if recon else ini, to_detector / to_axis, rows * down)
     geometry = {
-        "source_to_axis": near,
-        "source_to_detector": far,
+        "source_to_axis": to_axis,
+        "source_to_detector": to_detector,
         "pixel": across if down == across else [down, across],
     }
-    prefix, (angles, ambiguities) = name + ini.text(_MAIN, "InputSeparator", ""), _angles(ini, name, views)
+    prefix = name + ini.text(_MAIN, "InputSeparator", "")
+    angles, ambiguities = _angles(ini, name, views)
     inner = beside(path.parent, last_part(ini.text(_MAIN, "InputFolderName", "")))
     return Header(
         path,
@@ -68,24 +67,40 @@ def read(path: Path) -> Header:
     )
 
 
+def _refuse_unsupported(ini: Keys) -> None:
+    unit = ini.text(_MAIN, "Units", "mm")
+    if unit.lower() != "mm":
+        raise ini.refuse("a unit other than mm", f"Units = {unit}")
+    lean = ini.number(_MAIN, "ObjectTilt", 0)
+    if abs(lean) > _UPRIGHT:
+        raise ini.refuse(
+            "a leaning axis", f"ObjectTilt = {lean:g}; its sign is unverified, so set axis_lean in a scan file"
+        )
+    if ini.number(_MAIN, "HelicalPitch", 0):
+        raise ini.refuse("a helical scan", "HelicalPitch is set; set helix_pitch in a scan file")
+
+
 def _angles(ini: Keys, name: str, views: int) -> tuple[Any, list[Ambiguity]]:
     """Return the measured angles, unless the header says not to use them; and the others, for the views to judge."""
-    start, step = 180 - ini.number(_MAIN, "InitialAngle", 0), -ini.number(_MAIN, "AngularStep")
+    start = 180 - ini.number(_MAIN, "InitialAngle", 0)
+    step = -ini.number(_MAIN, "AngularStep")
     even = {"start": start, "step": step, "count": views}
     side = beside(ini.path.parent, f"{ini.path.stem}.ang", f"{name}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
     if side is None:
         return even, []
-    listed, used = read_angles(side, below="angle"), ini.flag(ANY, "AngleFile_Use", True)
+    listed = read_angles(side, below="angle")
+    used = ini.flag(ANY, "AngleFile_Use", True)
     if not used and len(listed) - views not in (0, 1):
         return even, []
-    measured, names = (start + measured_turn(side, listed, views, step)).tolist(), (side.name, "AngularStep")
+    measured = (start + measured_turn(side, listed, views, step)).tolist()
+    names = (side.name, "AngularStep")
     if used:
         return measured, [Ambiguity("the angles", *names, "angles", (start + step * np.arange(views)).tolist())]
     return even, [Ambiguity("the angles", *names[::-1], "angles", measured)]
 
 
 def _axis(ini: Keys, magnification: float, height: float) -> tuple[float, float]:
-    """Return the mm from the detector's centre to the projected axis, and its tilt, in the mirrored images."""
+    """Return the mm from the detector's centre to the centre of rotation, and the tilt, in the mirrored images."""
     top, bottom = (ini.number(_MAIN, f"CentreOfRotation{edge}", 0) for edge in ("Top", "Bottom"))
     shift = ini.number(_MAIN, "ObjectOffsetX", 0) * magnification or (top + bottom) / 2
     tilt = -ini.number(_MAIN, "ObjectRoll", 0) or math.degrees(math.atan2(top - bottom, height))

@@ -13,7 +13,9 @@ from hdrcore.io.images.source import reading
 from hdrcore.io.keys import ANY, Keys, read_tags
 from hdrcore.vendors.header import Header, beside, evenly, last_part, numbered
 
-_VIEWS, _RESULT = "Object Radiograph", "Result"
+_VIEWS = "Object Radiograph"
+_RESULT = "Result"
+_DEGENERATE = 1e-6  # A shorter cross product of the beam and the axis gives no direction.
 
 
 def read(path: Path) -> Header:
@@ -22,7 +24,8 @@ def read(path: Path) -> Header:
     if re.search("heli|vortex|mosai", kind := tags.text(ANY, "Scan Type", ""), re.IGNORECASE):
         raise tags.refuse("a helical or tiled scan", f"Scan Type is {kind}; describe it in a scan file")
     stored = tags.count("Detector", "height pixels"), tags.count("Detector", "width pixels")
-    views, turned = tags.count(_VIEWS, "number"), _orientation(tags)
+    views = tags.count(_VIEWS, "number")
+    turned = _orientation(tags)
     geometry = _geometry(tags, (stored[1], stored[0]) if turned["rotate_images"] % 180 else stored)
     axis = {key: geometry.pop(key, 0.0) for key in ("axis_offset", "axis_tilt")}
     step = tags.number(_VIEWS, "angleStep") * (-1 if tags.flag("Processed", "clockwise") else 1)
@@ -53,7 +56,8 @@ def _orientation(tags: Keys) -> dict[str, Any]:
     """Return the turn and mirror that do the same as the project's flips and then its clockwise turn."""
     if (clockwise := tags.number("Correction", "rotate", 0)) % 90:
         raise tags.refuse("an image turned by other than quarters", f"rotate = {clockwise:g}")
-    across, down = tags.flag("Correction", "flipH"), tags.flag("Correction", "flipV")
+    across = tags.flag("Correction", "flipH")
+    down = tags.flag("Correction", "flipV")
     mirror = across != down  # A flip from top to bottom is a half turn and a mirror, and a mirror reverses a turn.
     return {"rotate_images": int(180 * down + (clockwise if mirror else -clockwise)) % 360, "mirror_images": mirror}
 
@@ -75,7 +79,9 @@ def _geometry(tags: Keys, detector: tuple[int, int]) -> dict[str, Any]:
     )
     centre = np.array(tags.numbers(_RESULT, "center", 3) if tags.text(_RESULT, "center", "") else (0, 0, 0))
     steps = np.array([down * np.cross(normal, level), across * level])
-    if np.linalg.norm(right := np.cross(centre - source, up := axis * -np.sign(axis @ steps[0]))) < 1e-6:
+    up = axis * -np.sign(axis @ steps[0])
+    right = np.cross(centre - source, up)
+    if np.linalg.norm(right) < _DEGENERATE:
         raise InputError(f"{tags.path}: its source, axis and detector make no scanner")
     frame = np.array([right, np.cross(up, right), up])
     frame /= np.linalg.norm(frame, axis=1, keepdims=True)

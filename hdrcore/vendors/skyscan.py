@@ -21,7 +21,8 @@ def recognises(path: Path) -> bool:
 def read(path: Path) -> Header:
     """Return the scan that a log describes."""
     ini = read_ini(path)
-    near, far = ini.positive(_MAIN, "Object to Source (mm)"), ini.positive(_MAIN, "Camera to Source (mm)")
+    to_axis = ini.positive(_MAIN, "Object to Source (mm)")
+    to_detector = ini.positive(_MAIN, "Camera to Source (mm)")
     if (positions := ini.number(_MAIN, "Number Of Horizontal Offset Positions", 1)) > 1:
         raise ini.refuse(
             "an offset scan, with the camera moved sideways,", f"{positions:g} horizontal offset positions"
@@ -29,8 +30,10 @@ def read(path: Path) -> Header:
     if (course := ini.text(_MAIN, "Scanning Trajectory", "round")).lower() != "round":
         raise ini.refuse("a trajectory that is not round", f"Scanning Trajectory = {course}")
 
-    rows, columns = ini.count(_MAIN, "Number Of Rows"), ini.count(_MAIN, "Number Of Columns")
-    views, prefix = ini.count(_MAIN, "Number Of Files"), ini.text(_MAIN, "Filename Prefix")
+    rows = ini.count(_MAIN, "Number Of Rows")
+    columns = ini.count(_MAIN, "Number Of Columns")
+    views = ini.count(_MAIN, "Number Of Files")
+    prefix = ini.text(_MAIN, "Filename Prefix")
     images = numbered(path.parent, re.escape(prefix), re.escape(path.stem))
     extra = beside(path.parent, f"{prefix}arc.tif", f"{prefix}_arc.tif") or "1172" in ini.text("System", "Scanner", "")
     if extra and len(images) == views - 1:  # That model counts its reference image too.
@@ -45,14 +48,14 @@ def read(path: Path) -> Header:
         notes.append(
             f"Postalignment = {shift:g} is not applied, as its sign is unverified; the axis is found from the images"
         )
-    pixel = ini.positive(_MAIN, "Image Pixel Size (um)") / 1000 * far / near
+    pixel = ini.positive(_MAIN, "Image Pixel Size (um)") / 1000 * to_detector / to_axis
     level = ini.number(_MAIN, "Optical Axis (line)", (rows - 1) / 2) - (rows - 1) / 2
     drift = beside(path.parent, f"{last_part(prefix)}_TS.csv")  # from the scanner's reference scan
     shifts = {"view_shifts": str(drift.absolute())} if drift else {}
     sides = "a line from the top", "a line from the bottom"
     return Header(
         path,
-        {"source_to_axis": near, "source_to_detector": far, "pixel": pixel, "row_offset": level} | shifts,
+        {"source_to_axis": to_axis, "source_to_detector": to_detector, "pixel": pixel, "row_offset": level} | shifts,
         {"flat": ini.number(_MAIN, "Reference Intensity", 0), "kv": ini.number(_MAIN, "Source Voltage (kV)", 0)},
         {"start": 0.0, "step": sense * ini.number(_MAIN, "Rotation Step (deg)"), "count": views},
         (rows, columns),

@@ -13,72 +13,108 @@ from hdrcore.vendors.header import Header, Reference, beside, evenly, numbered
 NAMES = ("scan settings.txt", "acquisition settings xre.txt", "data settings xre.txt", "dataset settings xre.txt")
 """Those that describe the images as they were taken come first. The others follow a reconstruction's crop and bins."""
 
+_SAME_PITCH = 0.01  # A stated pitch within this share of what the voxel implies lacks no binning.
+
 
 def read(path: Path) -> Header:
     """Return the scan that the files of settings in a folder describe together."""
     folder = path.parent
     files = [file for name in NAMES if (file := beside(folder, name))] or [path]
     keys = Keys(path, (entry for file in files for entry in ini_entries(file, "=:")))
-
-    def named(*names: str) -> str:
-        return next((name for name in names if keys.text(ANY, name, "")), names[0])
-
-    near, far = keys.positive(ANY, "SOD"), keys.positive(ANY, "SDD")
-    pitch = named("Binned pixel size", "Binned pixelsize (mm)", "Pixel size", "Voxel size")
-    pixel = keys.positive(ANY, pitch)
-    if files[0].name.lower() == NAMES[0] and keys.number(ANY, "Voxel size", 0) > 0:
-        pixel = _agreeing(pixel, keys.positive(ANY, "Voxel size") / 1000 * far / near)
-    elif pitch == "Voxel size":
-        pixel *= far / near
+    first_file = files[0].name.lower()
+    geometry = _distances_and_pitch(keys, first_file)
     if re.search("heli", keys.text(ANY, "name", "") + keys.text(ANY, "scan type", ""), re.IGNORECASE):
         raise keys.refuse("a helical scan", "set helix_pitch in a scan file")
 
-    views = keys.count(ANY, named("# projections", "total projections", "number projections"))
-    first, last = (
-        keys.number(ANY, named(*two)) for two in [("Start angle", "CT start angle"), ("Last angle", "CT stop angle")]
-    )
-    # FleX-ray turns clockwise. For a TESCAN that does not say, the one public reader has the other sense.
-    sense = -np.sign(keys.number(ANY, "Direction", -1 if files[0].name.lower() == NAMES[1] else 1)) or -1
-    step = float(sense * (last - first) / max(views - 1, 1))
+    views = keys.count(ANY, _present(keys, "# projections", "total projections", "number projections"))
+    start, step = _start_and_step(keys, first_file, views)
     prefixes = [re.escape(name) for name in (keys.text(ANY, "basename", ""), "scan") if name]
-    images, stride = numbered(folder, *prefixes), 1
-    if 1 < len(images) < views:  # Every so many views may have been kept, or the repeat of the first left out.
-        one, two, end = (int(re.findall(r"\d+", images[k].stem)[-1][-9:]) for k in (0, 1, -1))
-        if one == 0 and end + two >= views - 1:
-            views, stride = len(images), two
+    images = numbered(folder, *prefixes)
+    views, stride = _views_kept(images, views)
 
-    geometry: dict[str, Any] = {"source_to_axis": near, "source_to_detector": far, "pixel": pixel}
     rows, columns = open_images(images[0]).shape[1:] if images else _size(keys) or (1, 1)
-    centre, notes = (columns - 1) / 2, []
-    if _size(keys) not in (None, (rows, columns)):
-        notes.append(
-            f"the images have {rows} x {columns} pixels, but were taken with {_size(keys)}. If they were binned, "
-            "give `pixel` in a scan file that names this one; if cropped, `row_offset`"
-        )
-    elif columns > 1:
-        centre = keys.number(ANY, named("COR", "HC"), 0) or centre
-        if rows > 1:  # A single row is taken as the central one, as it has no neighbours to interpolate from.
-            geometry["row_offset"] = (keys.number(ANY, "VC", 0) or (rows - 1) / 2) - (rows - 1) / 2
+    offsets, notes = _offsets(keys, rows, columns)
+    axis_offset = offsets.pop("axis_offset", 0.0)
     spread = keys.number(ANY, "# post flat fields", 1) > 0
     return Header(
         path,
-        geometry,
-        {"kv": keys.number(ANY, named("Tube voltage", "kV set value"), 0)},
-        {"start": float(sense * first) + 0.0, "step": step * stride, "count": views},
+        geometry | offsets,
+        {"kv": keys.number(ANY, _present(keys, "Tube voltage", "kV set value"), 0)},
+        {"start": start, "step": step * stride, "count": views},
         (rows, columns) if columns > 1 else None,
         views,
         images,
         "scan_<number>.tif",
         flats=_references(folder, "io", spread),
         darks=_references(folder, "di", spread),
-        axis_offset=centre - (columns - 1) / 2,
+        axis_offset=axis_offset,
         notes=notes,
     )
 
 
+def _present(keys: Keys, *names: str) -> str:
+    """Return whichever name for one setting this version of the files uses, or else the first."""
+    return next((name for name in names if keys.text(ANY, name, "")), names[0])
+
+
+def _distances_and_pitch(keys: Keys, first_file: str) -> dict[str, Any]:
+    """Return the source's distances and the pixel pitch, in mm."""
+    to_axis = keys.positive(ANY, "SOD")
+    to_detector = keys.positive(ANY, "SDD")
+    pitch_key = _present(keys, "Binned pixel size", "Binned pixelsize (mm)", "Pixel size", "Voxel size")
+    pixel = keys.positive(ANY, pitch_key)
+    if first_file == NAMES[0] and keys.number(ANY, "Voxel size", 0) > 0:
+        pixel = _agreeing(pixel, keys.positive(ANY, "Voxel size") / 1000 * to_detector / to_axis)
+    elif pitch_key == "Voxel size":
+        pixel *= to_detector / to_axis
+    return {"source_to_axis": to_axis, "source_to_detector": to_detector, "pixel": pixel}
+
+
+def _start_and_step(keys: Keys, first_file: str, views: int) -> tuple[float, float]:
+    """Return the first angle and the step between views, in degrees."""
+    first = keys.number(ANY, _present(keys, "Start angle", "CT start angle"))
+    last = keys.number(ANY, _present(keys, "Last angle", "CT stop angle"))
+    # FleX-ray turns clockwise. For a TESCAN that does not say, the one public reader has the other sense.
+    direction = keys.number(ANY, "Direction", -1 if first_file == NAMES[1] else 1)
+    sense = -np.sign(direction) or -1
+    start = float(sense * first) + 0.0  # never -0.0
+    return start, float(sense * (last - first) / max(views - 1, 1))
+
+
+def _views_kept(images: list[Path], views: int) -> tuple[int, int]:
+    """Return the number of views and their stride. Only every nth may be kept, or the repeat of the first left out."""
+    if 1 < len(images) < views:
+        first, second, last = (int(re.findall(r"\d+", images[k].stem)[-1][-9:]) for k in (0, 1, -1))
+        if first == 0 and last + second >= views - 1:
+            return len(images), second
+    return views, 1
+
+
+def _offsets(keys: Keys, rows: int, columns: int) -> tuple[dict[str, float], list[str]]:
+    """Return the offsets in pixels of the centre of rotation and the central row, or a note on why they do not hold."""
+    if _size(keys) not in (None, (rows, columns)):
+        note = (
+            f"the images have {rows} x {columns} pixels, but were taken with {_size(keys)}. If they were binned, "
+            "give `pixel` in a scan file that names this one; if cropped, `row_offset`"
+        )
+        return {}, [note]
+    offsets = {}
+    if columns > 1:
+        offsets["axis_offset"] = _from_middle(keys, _present(keys, "COR", "HC"), columns)
+        if rows > 1:  # A single row is taken as the central one, as it has no neighbours to interpolate from.
+            offsets["row_offset"] = _from_middle(keys, "VC", rows)
+    return offsets, []
+
+
+def _from_middle(keys: Keys, name: str, pixels: int) -> float:
+    """Return how far a stated row or column lies from the detector's middle. One that is 0 or absent is the middle."""
+    middle = (pixels - 1) / 2
+    return (keys.number(ANY, name, 0) or middle) - middle
+
+
 def _agreeing(stated: float, from_voxel: float) -> float:
     """Return the pitch. Some versions state it without the detector's own binning, which the voxel has."""
-    return stated if abs(stated / from_voxel - 1) < 0.01 else from_voxel
+    return stated if abs(stated / from_voxel - 1) < _SAME_PITCH else from_voxel
 
 
 def _size(keys: Keys) -> tuple[int, int] | None:
@@ -87,7 +123,8 @@ def _size(keys: Keys) -> tuple[int, int] | None:
         return keys.count(ANY, "Rows"), keys.count(ANY, "Columns")
     if len(edges := re.findall(r"\d{1,6}", keys.text(ANY, "ROI (LTRB)", ""))) != 4:
         return None
-    (left, top, right, bottom), factor = map(int, edges), max(1, int(keys.number(ANY, "Binning value", 1)))
+    left, top, right, bottom = map(int, edges)
+    factor = max(1, int(keys.number(ANY, "Binning value", 1)))
     return max(1, (bottom - top + 1) // factor), max(1, (right - left + 1) // factor)
 
 

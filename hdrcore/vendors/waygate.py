@@ -8,6 +8,7 @@ from hdrcore.io.angles import read_angles
 from hdrcore.io.keys import read_ini
 from hdrcore.vendors.header import Header, beside, measured_turn, numbered
 
+_UNSET = 0.01  # A tilt, a rotation or a switch that is no larger counts as zero.
 _MODES = {
     "Helixscan": "a helical scan",
     "Multiscan": "a scan of several stacked parts",
@@ -19,7 +20,8 @@ _MODES = {
 def read(path: Path) -> Header:
     """Return the scan that a header describes."""
     ini = read_ini(path)
-    near, far = ini.positive("Geometry", "FOD"), ini.positive("Geometry", "FDD")
+    to_axis = ini.positive("Geometry", "FOD")
+    to_detector = ini.positive("Geometry", "FDD")
     for section, feature in _MODES.items():
         if ini.number(section, "Active", 0):
             raise ini.refuse(feature, f"[{section}] Active = 1")
@@ -28,10 +30,13 @@ def read(path: Path) -> Header:
         ("CT", "NoRotation", "a scan without rotation"),
         ("Image", "Rotation", "an image turned in the scanner"),
     ]:
-        if abs(value := ini.number(section, key, 0)) > 0.01:
+        value = ini.number(section, key, 0)
+        if abs(value) > _UNSET:
             raise ini.refuse(feature, f"[{section}] {key} = {value:g}")
 
-    rows, columns, views = ini.count("Image", "DimY"), ini.count("Image", "DimX"), ini.count("CT", "NumberImages")
+    rows = ini.count("Image", "DimY")
+    columns = ini.count("Image", "DimX")
+    views = ini.count("CT", "NumberImages")
     step = ini.number("CT", "RotationSector") / views
     angles: Any = {"start": 0.0, "step": step, "count": views}
     if side := beside(path.parent, f"{path.stem}.pcp"):
@@ -42,9 +47,9 @@ def read(path: Path) -> Header:
         if (value := ini.number("Geometry", key, 0))
     ]
     geometry = {
-        "source_to_axis": near,
-        "source_to_detector": far,
-        "pixel": ini.positive("Geometry", "VoxelSizeX") * far / near,
+        "source_to_axis": to_axis,
+        "source_to_detector": to_detector,
+        "pixel": ini.positive("Geometry", "VoxelSizeX") * to_detector / to_axis,
         "mirror_images": True,
     }
     return Header(
