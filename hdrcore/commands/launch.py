@@ -11,7 +11,7 @@ import inspect
 import io
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import UnionType
 from typing import Any, get_args, get_origin
 
@@ -29,12 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line. An error ends it with one message and a non-zero status."""
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None:  # The process is ours, not a host program's.
-        share_heap()
-        # The libraries' many objects live until the end, so sweeping them again and again only delays.
-        gc.set_threshold(200_000, 50, 100)
-        atexit.register(gc.freeze)
-        if isinstance(sys.stdout, io.TextIOWrapper):  # A path's accents must not fail in an ASCII terminal.
-            sys.stdout.reconfigure(errors="backslashreplace")
+        _set_up_process()
     commands = {name: getattr(verbs, name) for name in verbs.__all__}
     try:
         if words == ["--version"]:
@@ -53,6 +48,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         _fail("interrupted", 130)
 
 
+def _set_up_process() -> None:
+    share_heap()
+    # The libraries' many objects live until the end, so sweeping them again and again only delays.
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A path's accents must not fail in an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def _fail(message: str, status: int) -> None:
     print(f"hdrcore: error: {message}", file=sys.stderr)
     sys.exit(status)
@@ -60,7 +64,8 @@ def _fail(message: str, status: int) -> None:
 
 def _letters(command: Callable[..., None]) -> dict[str, str]:
     """Return the flags that one letter stands for: those whose first letter is theirs alone among their kind."""
-    parameters, letters = inspect.signature(command).parameters.values(), dict[str, str]()
+    parameters = inspect.signature(command).parameters.values()
+    letters: dict[str, str] = {}
     for names in (
         [p.name for p in parameters if p.kind is p.KEYWORD_ONLY],
         [p.name for p in parameters if p.kind is not p.KEYWORD_ONLY and p.default is not p.empty],
@@ -86,43 +91,74 @@ def _help(commands: dict[str, Callable[..., None]], name: str | None) -> str:
 
 def _quoted(command: Callable[..., None], words: list[str]) -> list[str]:
     """Check a command's words, and return them as `--name='value'`."""
-    parameters = inspect.signature(command).parameters
     given: dict[str, str] = {}
-    loose = []
+    positional = []
     while words:
         word = words.pop(0)
-        if not _FLAG.fullmatch(word):
-            loose.append(word)
-            continue
-        flag, equals, value = word.partition("=")
-        name = flag.lstrip("-").replace("-", "_")
-        name = _letters(command).get(name, name)
+        if _FLAG.fullmatch(word):
+            name, value = _read_flag(command, word, words)
+            given[name] = value
+        else:
+            positional.append(word)
+    surplus = _assign_positional(command, positional, given)
+    _check_required(command, given)
+    return [*map(repr, surplus), *(f"--{key}={value!r}" for key, value in given.items())]
+
+
+def _read_flag(command: Callable[..., None], word: str, following: list[str]) -> tuple[str, str]:
+    """Return the parameter that a flag sets, and its value. A value that is a word of its own leaves `following`."""
+    parameters = inspect.signature(command).parameters
+    flag, equals, value = word.partition("=")
+    name = flag.lstrip("-").replace("-", "_")
+    name = _letters(command).get(name, name)
+    if name not in parameters:
         negated = parameters.get(re.sub("^no_?", "", name))
-        if name not in parameters and negated and negated.annotation is bool and not equals:
-            name, equals, value = negated.name, "=", "false"
-        if name not in parameters:
-            raise InputError(
-                f"unknown flag {flag}; {suggest(flag, ('--' + key.replace('_', '-') for key in parameters))}"
-            )
-        if not equals and parameters[name].annotation is bool:
-            value = words.pop(0) if words and words[0].lower() in ("true", "false") else "true"
-        elif not equals:
-            value = words.pop(0) if words and not _FLAG.fullmatch(words[0]) else ""
-        if not value:
-            raise InputError(f"{flag} needs a value")
-        given[name] = value
-    places = [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD and key not in given]
-    many = next((key for key, p in parameters.items() if p.kind is p.VAR_POSITIONAL), None)
-    if many in given:
-        loose.append(given.pop(many))
-    if len(loose) > len(places) and not many:
-        raise InputError(f"unexpected argument {loose[len(places)]!r}; see hdrcore {command.__name__} --help")
-    given |= zip(places, loose, strict=False)
+        if negated and negated.annotation is bool and not equals:
+            return negated.name, "false"
+        raise InputError(f"unknown flag {flag}; {suggest(flag, map(_as_flag, parameters))}")
+    if not equals:
+        value = _take_value(parameters[name], following)
+    if not value:
+        raise InputError(f"{flag} needs a value")
+    return name, value
+
+
+def _take_value(parameter: inspect.Parameter, following: list[str]) -> str:
+    """Take a flag's value from the words after it. A switch needs none; any other flag gets "" if there is none."""
+    if parameter.annotation is bool:
+        return following.pop(0) if following and following[0].lower() in ("true", "false") else "true"
+    return following.pop(0) if following and not _FLAG.fullmatch(following[0]) else ""
+
+
+def _assign_positional(command: Callable[..., None], words: list[str], given: dict[str, str]) -> list[str]:
+    """Enter words into `given` for the parameters that no flag has set. Return those that are left for `*args`."""
+    parameters = inspect.signature(command).parameters
+    unset = [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD and key not in given]
+    variadic = _variadic(parameters)
+    if variadic in given:
+        words = [*words, given.pop(variadic)]
+    surplus = words[len(unset) :]
+    if surplus and not variadic:
+        raise InputError(f"unexpected argument {surplus[0]!r}; see hdrcore {command.__name__} --help")
+    given.update(zip(unset, words, strict=False))
+    return surplus
+
+
+def _check_required(command: Callable[..., None], given: dict[str, str]) -> None:
+    parameters = inspect.signature(command).parameters
     for key, parameter in parameters.items():
-        if key not in given and parameter.default is parameter.empty and key != many:
-            missing = key.upper() if key in places else "--" + key.replace("_", "-")
+        if key not in given and parameter.default is parameter.empty and key != _variadic(parameters):
+            missing = key.upper() if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else _as_flag(key)
             raise InputError(f"{missing} is missing; see hdrcore {command.__name__} --help")
-    return [*map(repr, loose[len(places) :]), *(f"--{key}={value!r}" for key, value in given.items())]
+
+
+def _variadic(parameters: Mapping[str, inspect.Parameter]) -> str | None:
+    """Return the name of a command's `*args`, if it has them."""
+    return next((key for key, parameter in parameters.items() if parameter.kind is parameter.VAR_POSITIONAL), None)
+
+
+def _as_flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _converting(command: Callable[..., None]) -> Callable[..., None]:
@@ -133,11 +169,11 @@ def _converting(command: Callable[..., None]) -> Callable[..., None]:
     def run(*args: Any, **kwargs: Any) -> None:
         bound = signature.bind(*args, **kwargs)
         for key, value in bound.arguments.items():
-            kind, many = (
-                signature.parameters[key].annotation,
-                signature.parameters[key].kind is inspect.Parameter.VAR_POSITIONAL,
-            )
-            bound.arguments[key] = tuple(map(kind, value)) if many else _convert(key, value, kind)
+            kind = signature.parameters[key].annotation
+            if key == _variadic(signature.parameters):
+                bound.arguments[key] = tuple(map(kind, value))
+            else:
+                bound.arguments[key] = _convert(key, value, kind)
         command(*bound.args, **bound.kwargs)
 
     return run
@@ -156,4 +192,4 @@ def _convert(name: str, text: Any, kind: Any) -> Any:
         return {"true": True, "false": False, "1": True, "0": False}[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):
         wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
-        raise InputError(f"--{name.replace('_', '-')} takes {wanted}, not {text!r}") from None
+        raise InputError(f"{_as_flag(name)} takes {wanted}, not {text!r}") from None

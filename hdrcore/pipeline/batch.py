@@ -27,7 +27,8 @@ from hdrcore.streaming.cluster import connected
 from hdrcore.vendors import headers_in
 
 FORMAT = 1
-TABLE, STAMP = "parts.csv", "batch.json"
+TABLE = "parts.csv"
+STAMP = "batch.json"
 
 Row = dict[str, Any]
 
@@ -37,15 +38,10 @@ def run_batch(
 ) -> list[Row]:
     """Reconstruct each scan into a folder of its own, and perhaps inspect it. Write the table, and return its rows."""
     assert settings.out
-    out, settings, rows = Path(settings.out), checked(settings), list[Row]()
-    # A fault in what all scans share would fail each of them.
-    budget(settings.memory)
-    if settings.calibration:
-        read_calibration(Path(settings.calibration))
-    if features:
-        read_features(features)
-    if (out / REPORT).exists():
-        raise OutputError(f"{out}: holds a result of its own; choose another folder")
+    out = Path(settings.out)
+    settings = checked(settings)
+    _check_shared(settings, features, out)
+    rows: list[Row] = []
     named = _named([scan for given in scans for scan in _scans_at(given, out)])
     with (
         staged(out, [], True) as scratch,
@@ -53,30 +49,43 @@ def run_batch(
     ):
         for number, (name, scan) in enumerate(named.items(), 1):
             starting(f"{name} ({number} of {len(named)})")
-            own = replace(settings, scan=scan, out=out / name, client=cluster, strict=False)
-            try:
-                rows += _run(name, own, inspected or bool(features), features)
-            except ClusterError:
-                raise
-            except Exception as error:  # Whatever is wrong with one scan, the others still count.
-                cause = str(error) if isinstance(error, HdrcoreError) else f"{type(error).__name__}: {reason(error)}"
-                rows.append({"part": name, "verdict": "error", "note": cause})
+            for_scan = replace(settings, scan=scan, out=out / name, client=cluster, strict=False)
+            rows += _run_or_report(name, for_scan, inspected or bool(features), features)
             give_back()
         columns = dict.fromkeys(["part", "verdict", *(key for row in rows for key in row if key != "note"), "note"])
         write_table(scratch / TABLE, list(columns), rows)
     return rows
 
 
+def _check_shared(settings: Settings, features: Path | None, out: Path) -> None:
+    """Check first what all scans share, since a fault there would fail each of them."""
+    budget(settings.memory)
+    if settings.calibration:
+        read_calibration(Path(settings.calibration))
+    if features:
+        read_features(features)
+    if (out / REPORT).exists():
+        raise OutputError(f"{out}: holds a result of its own; choose another folder")
+
+
 def _scans_at(path: Path, out: Path) -> list[Path]:
     """Return the scan at a path; or those of a pattern, or in a folder of scans."""
     if not path.exists():  # Not every shell expands patterns.
         return [Path(name) for name in sorted(glob.glob(str(path)))] or [path]  # noqa: PTH207
-    if not path.is_dir() or (path / "scan.toml").exists() or len(headers := headers_in(path)) == 1:
+    if not path.is_dir() or (path / "scan.toml").exists():
         return [path]
-    inner = [one for one in sorted(path.iterdir()) if one.is_dir() and one.name[0] != "."]
-    inner = [one for one in inner if one.resolve() != out.resolve() and not (one / REPORT).exists()]
-    holds_scans = any((one / "scan.toml").exists() or headers_in(one) for one in inner)
-    return headers or (inner if holds_scans else [path])
+    headers = headers_in(path)
+    if len(headers) == 1:
+        return [path]
+    return headers or _scan_folders(path, out) or [path]
+
+
+def _scan_folders(parent: Path, out: Path) -> list[Path]:
+    """Return the folders in `parent` that are not results, if at least one of them holds a scan."""
+    folders = [child for child in sorted(parent.iterdir()) if child.is_dir() and child.name[0] != "."]
+    folders = [folder for folder in folders if folder.resolve() != out.resolve() and not (folder / REPORT).exists()]
+    holds_scans = any((folder / "scan.toml").exists() or headers_in(folder) for folder in folders)
+    return folders if holds_scans else []
 
 
 def _named(scans: Sequence[Path]) -> dict[str, Path]:
@@ -86,21 +95,40 @@ def _named(scans: Sequence[Path]) -> dict[str, Path]:
     parts: dict[tuple[str, ...], Path] = {}
     for scan in scans:
         place = scan.resolve()
-        plain = place.name == "scan.toml" or place.suffix == ".txt"
-        own = place.parent if plain else place.with_suffix("") if place.is_file() else place
-        if parts.setdefault(own.parts[1:], scan).resolve() not in (place, own, own / "scan.toml"):
+        short = _shortened(place)
+        holder = parts.setdefault(short.parts[1:], scan)
+        if holder.resolve() not in (place, short, short / "scan.toml"):  # Another scan has this name.
             parts[place.parts[1:]] = scan
     for length in range(1, 2 + max(map(len, parts))):
-        names = {"-".join(own[-length:]): scan for own, scan in parts.items()}
+        names = {"-".join(words[-length:]): scan for words, scan in parts.items()}
         if len({name.casefold() for name in names} - {TABLE, ""}) == len(parts):
             return names
     raise InputError("some of the scans differ only in the letter case of their paths; rename them")
 
 
+def _shortened(path: Path) -> Path:
+    """Return a scan's path without what does not tell it from others: a suffix, or a file name that all scans have."""
+    if path.name == "scan.toml" or path.suffix == ".txt":
+        return path.parent
+    return path.with_suffix("") if path.is_file() else path
+
+
+def _run_or_report(name: str, settings: Settings, inspected: bool, features: Path | None) -> list[Row]:
+    """Return a scan's rows, or one that says why it failed. Only the loss of the cluster stops the batch."""
+    try:
+        return _run(name, settings, inspected, features)
+    except ClusterError:
+        raise
+    except Exception as error:  # Whatever is wrong with one scan, the others still count.
+        cause = str(error) if isinstance(error, HdrcoreError) else f"{type(error).__name__}: {reason(error)}"
+        return [{"part": name, "verdict": "error", "note": cause}]
+
+
 def _run(name: str, settings: Settings, inspected: bool, features: Path | None) -> list[Row]:
     """Do what is missing of one scan's work, and return a row for each of its parts."""
     assert settings.out
-    out, scan = Path(settings.out), opened_scan(settings.scan)
+    out = Path(settings.out)
+    scan = opened_scan(settings.scan)
     read_part(scan, Path(settings.calibration) if settings.calibration else None)
     stamps = read_stamps(out)
 
@@ -127,19 +155,21 @@ def _run(name: str, settings: Settings, inspected: bool, features: Path | None) 
             fingerprint([], [digest, limits], None),
             lambda: inspect(out, out=out, features=features, **means),
         )
-    rows = []
-    for mount in [mount["name"] for mount in report["fits"].get("mounts", ())] or [""]:
-        own = _read(out / mount / REPORT)
-        row = {"part": f"{name}/{mount}".rstrip("/"), "verdict": own["verdict"]}
-        failed = [check["name"] for check in own["checks"] if check["verdict"] != "good"]
-        if inspected:
-            mesh = _read(out / mount / MESH_REPORT)
-            row = summary(row["part"], mesh)
-            failed += [
-                f"{one['name']}: {one['quantity']}" for one in mesh["fits"].get("limits", ()) if one["passed"] is False
-            ]
-        rows.append(row | {"note": ", ".join(failed)})
-    return rows
+    mounts = [mount["name"] for mount in report["fits"].get("mounts", ())] or [""]
+    return [_row(f"{name}/{mount}".rstrip("/"), out / mount, inspected) for mount in mounts]
+
+
+def _row(part: str, folder: Path, inspected: bool) -> Row:
+    """Return the row for the part whose reports lie in `folder`. Its note lists the failed checks and limits."""
+    report = _read(folder / REPORT)
+    row = {"part": part, "verdict": report["verdict"]}
+    failed = [check["name"] for check in report["checks"] if check["verdict"] != "good"]
+    if inspected:
+        inspection = _read(folder / MESH_REPORT)
+        row = summary(part, inspection)
+        limits = inspection["fits"].get("limits", ())
+        failed += [f"{limit['name']}: {limit['quantity']}" for limit in limits if limit["passed"] is False]
+    return row | {"note": ", ".join(failed)}
 
 
 def read_stamps(folder: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.filtering import WINDOWS
 
 # The settings that only some methods take.
-_OWN = {
+_METHOD_SETTINGS = {
     "fdk": {"filter", "preview"},
     "art": {"iterations", "stop", "relaxation"},
     "sart": {"iterations", "stop", "relaxation"},
@@ -26,7 +26,7 @@ _OWN = {
 
 def checked(settings: Settings) -> Settings:
     """Return the settings with `bin` and `skip` in one form, or raise an `InputError`."""
-    check_choice("method", settings.method, _OWN)
+    check_choice("method", settings.method, _METHOD_SETTINGS)
     check_choice("fusion method", settings.fusion, FUSIONS)
     check_choice("hardening curve", settings.hardening, (*MODELS, "none"))
     check_choice("filter", settings.filter or "ramp", WINDOWS)
@@ -38,12 +38,17 @@ def checked(settings: Settings) -> Settings:
     for value, most in ((settings.strength, 1e6), (settings.relaxation, 2)):
         if not (value is None or 0 < value < most):
             raise InputError("strength must be positive, and relaxation between 0 and 2")
-    for name in set().union(*_OWN.values()) - _OWN[settings.method]:
-        if getattr(settings, name) is not None and getattr(settings, name) is not False:
-            takers = ", ".join(method for method, own in _OWN.items() if name in own)
-            raise InputError(f"{name} is a setting of {takers}, not of {settings.method}")
+    _refuse_settings_of_other_methods(settings)
     names = [settings.skip] if isinstance(settings.skip, str) else settings.skip
     return replace(settings, bin=sizes("bin", settings.bin)[0], skip=tuple(name.replace("-", "_") for name in names))
+
+
+def _refuse_settings_of_other_methods(settings: Settings) -> None:
+    for name in set().union(*_METHOD_SETTINGS.values()) - _METHOD_SETTINGS[settings.method]:
+        value = getattr(settings, name)
+        if value is not None and value is not False:
+            methods = ", ".join(method for method, names in _METHOD_SETTINGS.items() if name in names)
+            raise InputError(f"{name} is a setting of {methods}, not of {settings.method}")
 
 
 def chosen_grid(settings: Settings, default: Grid) -> Grid:

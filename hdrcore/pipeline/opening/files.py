@@ -35,27 +35,22 @@ def open_scan(path: str | PathLike[str], need_images: bool = True) -> OpenScan:
     if first := next(iter(headers.values()), None):
         scan.nominal_axis = {"axis_offset": first.axis_offset, "axis_tilt": first.axis_tilt}
     with naming(path):
-        for number, table in enumerate(scan.file.exposure):
-            name = f"exposure {number + 1} ({f'{table.kv:g} kV' if table.kv else table.images})"
-            if header := headers.get(number):
-                scan.warnings += [f"{header.path.name}: {note}" for note in header.notes]
-                scan.header = scan.header or header
-            add_exposure(scan, table, name, header, need_images)
-        _add_shifts(scan, stated or {})
+        _add_exposures(scan, headers, need_images)
+        stated = stated or {}
+        _add_shifts(scan, stated)
         if calibrated:
             scan.file, warnings = calibrated.suit(scan.file, scan.detector)
             scan.warnings += warnings
             scan.inputs.append(calibrated.path)
         if vectors:
             keys, _, departures = vectors.orbit(scan.detector)
-            fixed = {key: value for key, value in keys.items() if key not in (stated or {})}
+            fixed = {key: value for key, value in keys.items() if key not in stated}
             scan.file = check_scan(data | {"geometry": data["geometry"] | fixed}, path)
             scan.inputs.append(vectors.path)
             _add_departures(scan, departures, [])
         elif scan.header and scan.header.departures is not None:
             _add_departures(scan, scan.header.departures, list(headers.values())[1:])
-        if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
-            raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
+        _check_fan_beam(scan)
     return scan
 
 
@@ -63,26 +58,42 @@ def scan_in(folder: Path) -> Path:
     """Return a folder's scan file, or its only header."""
     if (folder / "scan.toml").exists():
         return folder / "scan.toml"
-    found = headers_in(folder)
-    if len(found) != 1:
-        cause = (
-            f"several headers ({found[0].name}, {found[1].name}); name one"
-            if found
-            else "no scan.toml and no vendor's header; run hdrcore init on it"
-        )
-        raise InputError(f"{folder}: holds {cause}")
-    return found[0]
+    headers = headers_in(folder)
+    if not headers:
+        raise InputError(f"{folder}: holds no scan.toml and no vendor's header; run hdrcore init on it")
+    if len(headers) > 1:
+        raise InputError(f"{folder}: holds several headers ({headers[0].name}, {headers[1].name}); name one")
+    return headers[0]
+
+
+def _add_exposures(scan: OpenScan, headers: dict[int, Header], need_images: bool) -> None:
+    for number, table in enumerate(scan.file.exposure):
+        label = f"{table.kv:g} kV" if table.kv else table.images
+        header = headers.get(number)
+        if header:
+            scan.warnings += [f"{header.path.name}: {note}" for note in header.notes]
+            scan.header = scan.header or header
+        add_exposure(scan, table, f"exposure {number + 1} ({label})", header, need_images)
+
+
+def _check_fan_beam(scan: OpenScan) -> None:
+    if scan.file.geometry.beam == "fan" and scan.detector[0] != 1:
+        raise InputError(f'beam = "fan" needs images of one row, and these have {scan.detector[0]}')
 
 
 def _add_shifts(scan: OpenScan, stated: dict) -> None:
-    header, count = scan.header, len(scan.angles[0])
+    """Add each view's shift on the detector, in pixels, from the file that `view_shifts` names or from the header."""
+    header = scan.header
+    count = len(scan.angles[0])
     if name := scan.file.geometry.view_shifts:
-        shifts = read_shifts(file := locate(name, scan.path.parent))
+        file = locate(name, scan.path.parent)
+        shifts = read_shifts(file)
         if header and header.keys_as_stored and scan.file.geometry.mirror_images and "mirror_images" not in stated:
             shifts = shifts * (-1, 1)
         scan.inputs.append(file)
     elif header and header.shifts is not None and len(scan.exposures) == 1:  # In a stack, each has its own.
-        shifts, file = header.shifts, header.path
+        file = header.path
+        shifts = header.shifts
     else:
         return
     if len(shifts) != count and not (header and len(shifts) == count + 1):
@@ -93,11 +104,12 @@ def _add_shifts(scan: OpenScan, stated: dict) -> None:
 
 
 def _add_departures(scan: OpenScan, departures: np.ndarray, others: list[Header]) -> None:
+    """Add how each view's vectors depart from the nearest plain orbit. The `others`, later exposures, must agree."""
     nearest = scan.geometry(scan.angles[0])
-    for other in others:
-        own = np.zeros(departures.shape) if other.departures is None else other.departures
-        if own.shape != departures.shape or departs(own - departures, nearest):
-            raise InputError(f"{other.path}: its views lie elsewhere than the first exposure's; they cannot be fused")
+    for header in others:
+        later = np.zeros(departures.shape) if header.departures is None else header.departures
+        if later.shape != departures.shape or departs(later - departures, nearest):
+            raise InputError(f"{header.path}: its views lie elsewhere than the first exposure's; they cannot be fused")
     if not departs(departures, nearest):
         return
     if scan.is_multiscan or scan.file.mount:

@@ -19,36 +19,57 @@ _SIDED = {
 }
 """The keys that change their sign when the images are mirrored."""
 
+_SAME_GEOMETRY = 1e-3  # Exposures are fused only if their distances and pitches agree within this share.
+
 
 def supply_headers(data: dict[str, Any], path: Path) -> dict[int, Header]:
     """Fill a scan file's tables in from the headers that its exposures name, and return those by exposure."""
-    headers: dict[int, Header] = {}
-    exposures, stated = data.get("exposure"), data.get("geometry", {})
+    exposures = data.get("exposure")
+    stated = data.get("geometry", {})
     if not (isinstance(exposures, list) and isinstance(stated, dict)):
-        return headers
-    for number, table in enumerate(exposures):
-        name = table.get("images") if isinstance(table, dict) else None
-        if isinstance(name, str) and _is_header(file := locate(name, path.parent), path):
-            headers[number] = _as_asked(read_header(file), table.get("angles", stated.get("angles")), stated, path)
+        return {}
+    headers = _read_headers(exposures, stated, path)
     if not headers:
-        return headers
+        return {}
     first = next(iter(headers.values()))
     if first.keys_as_stored and first.geometry["mirror_images"] and "mirror_images" not in stated:
         first.notes += _mirror_keys(data)
     for number, header in headers.items():
         _check_alike(header, first, stated)
-        table = exposures[number]
-        given = stated.keys() | table.keys() | ({"pixel", "angles", "source_to_axis"} if "vectors" in stated else set())
-        header.notes += [note for key, note in header.assumed.items() if key not in given]
-        header.ambiguities = [
-            doubt for doubt in header.ambiguities if doubt.key not in given and "calibration" not in stated
-        ]
-        exposures[number] = ({} if "angles" in given else {"angles": header.angles}) | header.exposure | table
+        exposures[number] = _filled_in(exposures[number], header, stated)
     supplied = {} if "vectors" in stated else dict(first.geometry)
     if "source_to_axis" in stated:
         supplied.pop("beam", None)
     data["geometry"] = supplied | stated
     return headers
+
+
+def _read_headers(exposures: list[Any], stated: dict[str, Any], path: Path) -> dict[int, Header]:
+    """Return the header of each exposure whose `images` names one. The tables are not yet checked."""
+    headers = {}
+    for number, table in enumerate(exposures):
+        name = table.get("images") if isinstance(table, dict) else None
+        if not isinstance(name, str):
+            continue
+        file = locate(name, path.parent)
+        if _is_header(file, path):
+            angles = table.get("angles", stated.get("angles"))
+            headers[number] = _as_asked(read_header(file), angles, stated, path)
+    return headers
+
+
+def _filled_in(table: dict[str, Any], header: Header, stated: dict[str, Any]) -> dict[str, Any]:
+    """Return an exposure's table with its header's keys. A key that is stated is no longer assumed or ambiguous."""
+    given = stated.keys() | table.keys()
+    if "vectors" in stated:
+        given |= {"pixel", "angles", "source_to_axis"}
+    header.notes += [note for key, note in header.assumed.items() if key not in given]
+    if "calibration" in stated:
+        header.ambiguities = []
+    else:
+        header.ambiguities = [ambiguity for ambiguity in header.ambiguities if ambiguity.key not in given]
+    angles = {} if "angles" in given else {"angles": header.angles}
+    return angles | header.exposure | table
 
 
 def _is_header(path: Path, scan: Path) -> bool:
@@ -84,7 +105,7 @@ def _mirror_keys(data: dict[str, Any]) -> list[str]:
     changed = []
     for name, keys in _SIDED.items():
         tables = data[name] if isinstance(data.get(name), list) else [data.get(name)]
-        for table in (one for one in tables if isinstance(one, dict)):
+        for table in (entry for entry in tables if isinstance(entry, dict)):
             for key in keys:
                 if type(table.get(key)) in (int, float) and table[key]:
                     table[key] = -table[key]
@@ -98,6 +119,7 @@ def _mirror_keys(data: dict[str, Any]) -> list[str]:
 
 def _check_alike(header: Header, first: Header, stated: dict[str, Any]) -> None:
     for key in ("source_to_axis", "source_to_detector", "pixel", "mirror_images", "rotate_images"):
-        ours, theirs = header.geometry.get(key, 0), first.geometry.get(key, 0)
-        if key not in stated and not np.allclose(ours, theirs, rtol=1e-3, atol=0):
+        ours = header.geometry.get(key, 0)
+        theirs = first.geometry.get(key, 0)
+        if key not in stated and not np.allclose(ours, theirs, rtol=_SAME_GEOMETRY, atol=0):
             raise InputError(f"{header.path}: {key} is {ours}, but {theirs} in {first.path}; they cannot be fused")

@@ -26,7 +26,8 @@ class Vectors:
     """A scan file's `vectors`, with the images stood upright."""
 
     def __init__(self, path: Path, parallel: bool) -> None:
-        self.path, (first, centre, across, down) = path, np.split(read_vectors(path), 4, axis=1)
+        self.path = path
+        first, centre, across, down = np.split(read_vectors(path), 4, axis=1)
         try:
             stored = Geometry(-first if parallel else first, centre, down, across, (1, 1), parallel)
         except InputError as error:
@@ -42,20 +43,23 @@ class Vectors:
             raise InputError(f"{self.path}: {error}") from None
 
 
+def _conflicting_key(stated: dict[str, Any], exposures: Any) -> str | None:
+    """Return the first key of a scan file that states what its vectors state already."""
+    for key, value in stated.items():
+        if key in GeometryTable.model_fields and value != "auto" and key not in _BESIDE:
+            return key
+    if isinstance(exposures, list) and any(isinstance(table, dict) and "angles" in table for table in exposures):
+        return "angles"
+    return None
+
+
 def supply_vectors(data: dict[str, Any], stated: Any, path: Path) -> Vectors | None:
     """Fill `[geometry]` in from the table that it names."""
     name = stated.get("vectors") if isinstance(stated, dict) else None
     if not isinstance(name, str) or name in ("", BLANK):
         return None
-    exposures = data.get("exposure")
-    own = [key for key in stated if key in GeometryTable.model_fields and stated[key] != "auto" and key not in _BESIDE]
-    own += [
-        "angles"
-        for one in (exposures if isinstance(exposures, list) else ())
-        if isinstance(one, dict) and "angles" in one
-    ]
-    if own:
-        raise InputError(f"{path}: [geometry] vectors describe the images as stored, and leave no room for {own[0]}")
+    if key := _conflicting_key(stated, data.get("exposure")):
+        raise InputError(f"{path}: [geometry] vectors describe the images as stored, and leave no room for {key}")
     vectors = Vectors(locate(name, path.parent), stated.get("beam") == "parallel")
     keys, angles, _ = vectors.orbit()
     data["geometry"] = keys | vectors.turned | {"angles": angles.tolist(), "angle_unit": "degrees"} | stated

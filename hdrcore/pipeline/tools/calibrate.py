@@ -1,4 +1,4 @@
-"""Making a calibration for the next parts of a series."""
+"""Making a calibration of beam hardening for the next parts of a series."""
 
 from pathlib import Path
 from typing import Any
@@ -19,19 +19,23 @@ from hdrcore.threads import Workers
 
 def calibrate(settings: Settings, out: Path, workers: Workers) -> dict[str, Any]:
     """Write calibration.json and its plot, and return the report."""
-    settings, scan, record = checked(settings), opened_scan(settings.scan), Record()
+    settings = checked(settings)
+    scan = opened_scan(settings.scan)
+    record = Record()
     if scan.file.mount or settings.hardening == "none":
         raise InputError(f"{scan.path}: a calibration needs a scan of one part, and a monotone or polynomial curve")
     scan.file = scan.file.model_copy(update={"part": scan.file.part.model_copy(update={"calibration": None})})
     with staged(out, ["calibration.json", "calibration.png", REPORT], settings.overwrite, scan.inputs) as folder:
         with naming(scan.path), record.timed("fit"):
-            found = fit_scan(Fitting(scan, settings, workers), read_part(scan, None))
-            if (hardening := found.tables[0].hardening) is None:
-                told = [*found.tables[0].notes, *(str(check.advice) for check in found.tables[0].checks)]
+            description = fit_scan(Fitting(scan, settings, workers), read_part(scan, None))
+            table = description.tables[0]
+            hardening = table.hardening
+            if hardening is None:
+                causes = [*table.notes, *(str(check.advice) for check in table.checks)]
                 raise InputError(
-                    "; ".join(told) or 'a calibration needs `cad` or `material` under [part]; "auto" will do'
+                    "; ".join(causes) or 'a calibration needs `cad` or `material` under [part]; "auto" will do'
                 )
-        record_scan(found, scan, record)
-        record_table(found, found.tables[0], record)
+        record_scan(description, scan, record)
+        record_table(description, table, record)
         record.files["calibration.json"] = hardening.calibration.write
         return record.report(folder)

@@ -29,7 +29,9 @@ from hdrcore.threads import Workers
 
 def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = False) -> dict[str, Any]:
     """Write a scan's fused and stitched projections and weights, with a scan file for them; return the report."""
-    settings, scan, record = checked(settings), opened_scan(settings.scan), Record()
+    settings = checked(settings)
+    scan = opened_scan(settings.scan)
+    record = Record()
     if must_stitch and not scan.is_multiscan:
         raise InputError(f"{scan.path}: no exposure has a table_shift, so there is nothing to stitch")
     with staged(
@@ -37,11 +39,16 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
     ) as folder:
         with naming(scan.path), record.timed("fit"):
             # The scan that is written has no header, so what that leaves open is settled now.
-            aligned = scan.header is not None and not scan.file.mount
-            found = fit_scan(Fitting(scan, settings, workers), Part(), PROJECTIONS + ALIGNMENT * aligned)
-        record_scan(found, scan, record)
-        stream, tally = tallied(build_rays(found, found.tables[0]).stream)
-        geometry = _table(found.tables[0].geometry) if found.stitching else _keys(found, scan, record, folder)
+            align = scan.header is not None and not scan.file.mount
+            steps = PROJECTIONS + ALIGNMENT if align else PROJECTIONS
+            description = fit_scan(Fitting(scan, settings, workers), Part(), steps)
+        record_scan(description, scan, record)
+        stream, tally = tallied(build_rays(description, description.tables[0]).stream)
+        geometry = (
+            _table(description.tables[0].geometry)
+            if description.stitching
+            else _keys(description, scan, record, folder)
+        )
         with record.timed("write"):
             names = [folder / "projections.tif", folder / "weights.tif"]
             write_stacks(names, workers.each(stream.read, range(stream.shape[0]), "Writing"), stream.shape)
@@ -55,13 +62,17 @@ def export(settings: Settings, out: Path, workers: Workers, must_stitch: bool = 
         return record.report(folder)
 
 
-def _keys(found: Description, scan: OpenScan, record: Record, folder: Path) -> dict[str, Any]:
+def _keys(description: Description, scan: OpenScan, record: Record, folder: Path) -> dict[str, Any]:
     """Return the `[geometry]` of the images once they are turned, and write the tables that it names."""
-    stated, mirrored = scan.file.geometry, found.sense == "images mirrored"
+    stated = scan.file.geometry
+    mirrored = description.sense == "images mirrored"
     keys: dict[str, Any] = record.geometry | {"angle_unit": "degrees", "mirror_images": mirrored}
     for key in ("detector", "rotate_images", "calibration", "vectors", "view_shifts"):
         keys.pop(key, None)
-    for key, error in found.errors.items():  # What the views show is found again; what only the header knew is kept.
+    for (
+        key,
+        error,
+    ) in description.errors.items():  # What the views show is found again; what only the header knew is kept.
         if key == "detector_slant":
             keys.pop(key, None)
         elif error is not None or not keys[key]:
@@ -71,7 +82,7 @@ def _keys(found: Description, scan: OpenScan, record: Record, folder: Path) -> d
             key: -keys[key] for key in ("axis_offset", "axis_tilt", "detector_slant") if type(keys.get(key)) is float
         }
     if scan.departures is not None:
-        np.savetxt(folder / "vectors.txt", table_of(found.tables[0].geometry), "%.12g")
+        np.savetxt(folder / "vectors.txt", table_of(description.tables[0].geometry), "%.12g")
         keys = {"beam": stated.beam, "refine": stated.refine, "vectors": "vectors.txt"}
     if scan.shifts is not None:
         np.savetxt(folder / "shifts.txt", scan.shifts * (-1 if mirrored else 1, 1), "%.6f", header="across down")
@@ -81,9 +92,14 @@ def _keys(found: Description, scan: OpenScan, record: Record, folder: Path) -> d
 
 def _table(geometry: Geometry) -> dict[str, Any]:
     """Return the `[geometry]` of an upright circular scan."""
-    rig, angles = at_rest(geometry[0]), np.unwrap(geometry.angles, period=360)
-    (x, y, z), down, across = rig.centre[0].tolist(), -float(rig.row_step[0, 2]), float(rig.column_step[0, 0])
-    near = -float(rig.source[0, 1])
-    beam = {"beam": "parallel"} if rig.parallel else {"source_to_axis": near, "source_to_detector": near + max(y, 0)}
+    rig = at_rest(geometry[0])
+    angles = np.unwrap(geometry.angles, period=360)
+    x, y, z = rig.centre[0].tolist()
+    down = -float(rig.row_step[0, 2])
+    across = float(rig.column_step[0, 0])
+    to_axis = -float(rig.source[0, 1])
+    beam = (
+        {"beam": "parallel"} if rig.parallel else {"source_to_axis": to_axis, "source_to_detector": to_axis + max(y, 0)}
+    )
     offsets = {"axis_offset": -x / across, "axis_tilt": 0.0, "row_offset": z / down}
     return {**beam, "pixel": [down, across], "angles": describe_angles(angles), "angle_unit": "degrees", **offsets}

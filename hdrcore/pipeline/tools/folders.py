@@ -24,7 +24,10 @@ KINDS = {
 _IMAGES = (*SUFFIXES, *RARER_SUFFIXES, *RAW_SUFFIXES)
 _UNREAD = (".jpg", ".jpeg", ".jp2", ".edf", ".mrc", ".fits", ".mat", ".npz", ".vol", ".nrrd", ".xrm", ".txm", ".zip")
 _LARGE = 1 << 20  # bytes from which any file looks like data
-_DEPTH = 4
+_DEPTH = 4  # levels of folders that are searched
+_MOST_REFERENCES = 8  # A longer series of images may be views, whatever its name says.
+_LEAST_SPAN = 10  # degrees; numbers in names that span less are not taken for angles
+_MOST_SPAN = 3600  # degrees; nor are those that span more than ten turns
 
 
 @dataclass(eq=False)
@@ -56,8 +59,9 @@ class Group:
         if self.files[0].suffix.lower() in RAW_SUFFIXES:
             return (len(self.files),)
         try:
-            count, *size = open_images(self.files[0]).shape
-            return count * len(self.files) if count == 1 else sum(open_images(f).shape[0] for f in self.files), *size
+            pages, *size = open_images(self.files[0]).shape
+            count = len(self.files) if pages == 1 else sum(open_images(file).shape[0] for file in self.files)
+            return count, *size
         except InputError:
             return (len(self.files),) if len(self.files) > 1 else ()
 
@@ -72,13 +76,26 @@ class Group:
             return None
         names = [file.stem.lower() for file in order_series(self.files).files]
         for column in zip(*(re.finditer(NUMBER, name) for name in names), strict=False):
-            values, (start, end) = np.array([float(one[0].replace(",", ".")) for one in column]), column[0].span()
-            marked = re.search(r"(ang(le)?|theta|deg|rot)[ _=-]?$", names[0][:start])
-            marked = marked or re.match(r"[ _]?(deg|°|grad)", names[0][end:])
-            decimals = any(re.search("[.,]", one[0]) for one in column)
-            if len(set(values)) > len(values) / 2 and (marked or decimals) and 10 <= np.ptp(values) <= 3600:
-                return -values if values.max() <= 0 and names[0][start] == "-" and values[0] > values[-1] else values
+            angles = _as_angles(column)
+            if angles is not None:
+                return angles
         return None
+
+
+def _as_angles(numbers: tuple[re.Match[str], ...]) -> np.ndarray | None:
+    """Return the numbers at one place in each view's name, if they look like angles in degrees."""
+    values = np.array([float(number[0].replace(",", ".")) for number in numbers])
+    name = numbers[0].string
+    start, end = numbers[0].span()
+    marked_before = re.search(r"(ang(le)?|theta|deg|rot)[ _=-]?$", name[:start])
+    marked_after = re.match(r"[ _]?(deg|°|grad)", name[end:])
+    has_decimals = any(re.search("[.,]", number[0]) for number in numbers)
+    if not (marked_before or marked_after or has_decimals):
+        return None
+    if len(set(values)) <= len(values) / 2 or not _LEAST_SPAN <= np.ptp(values) <= _MOST_SPAN:
+        return None
+    minus_is_a_dash = values.max() <= 0 and name[start] == "-" and values[0] > values[-1]
+    return -values if minus_is_a_dash else values
 
 
 @dataclass
@@ -93,67 +110,104 @@ class Contents:
 
 def contents_of(folder: Path) -> Contents:
     """Look through a folder and those in it."""
-    found, alike, unread = Contents(), defaultdict(list), defaultdict(list)
+    contents = Contents()
+    images = defaultdict(list)
+    unreadable = defaultdict(list)
+    for path in _walk(folder, contents):
+        suffix = path.suffix.lower()
+        if suffix in _IMAGES:
+            images[path.parent, _counters(path.stem)[0], path.suffix].append(path)
+        elif re.search(r"ang|theta|winkel", path.name.lower()) and suffix in (".txt", ".csv", ".ang"):
+            contents.angle_files.append(path)
+        elif suffix in _UNREAD or path.stat().st_size > _LARGE:
+            unreadable[path.parent, suffix].append(path.relative_to(folder))
+    for (parent, stem, suffix), files in images.items():
+        for name, series in _split(stem, files):
+            contents.groups.append(Group(folder, series, (parent / (name + suffix)).relative_to(folder).as_posix()))
+    for first, *rest in unreadable.values():
+        more = f" and {len(rest)} more of its kind" if rest else ""
+        contents.unread.append(f"{first.as_posix()}{more}: in no format of images that hdrcore reads")
+    _tell_kinds(contents.groups)
+    return contents
+
+
+def _walk(folder: Path, contents: Contents) -> Iterator[Path]:
+    """Yield every visible file but the headers. Those, and the folders that are passed over, go into `contents`."""
     for root, children, names in os.walk(folder):
         here = Path(root)
-        place, children[:] = here.relative_to(folder), sorted(c for c in children if c[0] != "." and c != "__MACOSX")
-        for child in children[:]:
-            result = (here / child / "report.json").exists()
-            if result or len(place.parts) >= _DEPTH or (here / child).is_symlink():
-                cause = "holds a result" if result else "is a link, or lies too deep, and was not searched"
-                found.unread.append(f"{(place / child).as_posix()}/ {cause}")
-                children.remove(child)
-        found.headers += (headers := [one for one in headers_in(here) if not one.stem.lower().endswith("_rec")])
-        for path in (here / name for name in sorted(names) if name[0] != "." and (here / name).is_file()):
-            suffix = path.suffix.lower()
-            if path in headers:
-                continue
-            if suffix in _IMAGES:
-                alike[here, _counted(path.stem)[0], path.suffix].append(path)
-            elif re.search(r"ang|theta|winkel", path.name.lower()) and suffix in (".txt", ".csv", ".ang"):
-                found.angle_files.append(path)
-            elif suffix in _UNREAD or path.stat().st_size > _LARGE:
-                unread[place, suffix].append(path.name)
-    for (here, name, suffix), files in alike.items():
-        found.groups += [
-            Group(folder, some, (here / (n + suffix)).relative_to(folder).as_posix()) for n, some in _split(name, files)
-        ]
-    for (place, _), names in unread.items():
-        more = f" and {len(names) - 1} more of its kind" if len(names) > 1 else ""
-        found.unread.append(f"{(place / names[0]).as_posix()}{more}: in no format of images that hdrcore reads")
-    _tell_kinds(found.groups)
-    return found
+        children[:] = _to_search(folder, here, children, contents)
+        headers = [path for path in headers_in(here) if not path.stem.lower().endswith("_rec")]
+        contents.headers += headers
+        for name in sorted(names):
+            path = here / name
+            if name[0] != "." and path.is_file() and path not in headers:
+                yield path
 
 
-def _counted(stem: str) -> tuple[str, list[str]]:
+def _to_search(folder: Path, here: Path, children: list[str], contents: Contents) -> list[str]:
+    """Return the folders in `here` that are to be searched, and note in `contents` why others are not."""
+    place = here.relative_to(folder)
+    searched = []
+    for child in sorted(children):
+        if child[0] == "." or child == "__MACOSX":
+            continue
+        if (here / child / "report.json").exists():
+            contents.unread.append(f"{(place / child).as_posix()}/ holds a result")
+        elif len(place.parts) >= _DEPTH or (here / child).is_symlink():
+            contents.unread.append(f"{(place / child).as_posix()}/ is a link, or lies too deep, and was not searched")
+        else:
+            searched.append(child)
+    return searched
+
+
+def _counters(stem: str) -> tuple[str, list[str]]:
     """Return a name with # for each number that may count images, and those numbers."""
-    masked = _SETTING.sub(lambda found: "x" * len(found[0]), _KV.sub(lambda found: "x" * len(found[0]), stem.lower()))
-    spans = [found.span() for found in re.finditer(NUMBER, masked)] if len(masked) == len(stem) else []
+    masked = stem.lower()
+    for setting in (_KV, _SETTING):
+        masked = setting.sub(lambda match: "x" * len(match[0]), masked)
+    spans = [match.span() for match in re.finditer(NUMBER, masked)] if len(masked) == len(stem) else []
     ends = [0, *(end for span in spans for end in span), len(stem)]
     return "#".join(stem[a:b] for a, b in zip(ends[::2], ends[1::2], strict=True)), [stem[a:b] for a, b in spans]
 
 
 def _split(name: str, files: list[Path]) -> Iterator[tuple[str, list[Path]]]:
-    """Part files by the numbers that many of them share, and put those back into the name."""
-    numbers = [_counted(file.stem)[1] for file in files]
-    kinds = [len(set(column)) for column in zip(*numbers, strict=True)]
-    counting = [count > len(files) / 2 or count == max(kinds) for count in kinds]
+    """Divide files into series by the numbers that many of them share, and put those numbers back into the name."""
+    numbers = [_counters(file.stem)[1] for file in files]
+    distinct = [len(set(column)) for column in zip(*numbers, strict=True)]
+    counting = [count > len(files) / 2 or count == max(distinct) for count in distinct]
     groups = defaultdict(list)
-    for file, own in zip(files, numbers, strict=True):
-        fill = iter("#" if counts else number for number, counts in zip(own, counting, strict=True))
+    for file, in_name in zip(files, numbers, strict=True):
+        fill = iter("#" if counts else number for number, counts in zip(in_name, counting, strict=True))
         groups[re.sub("#", lambda _, fill=fill: next(fill, "#"), name)].append(file)  # type: ignore[misc]
     yield from groups.items()
 
 
 def _tell_kinds(groups: list[Group]) -> None:
+    """Mark each group as views, flats or darks."""
     for group in groups:
-        # The file's own name says more than its folder's, as in flats/dark_1.tif.
-        parts = group.name.lower().split("/")[::-1]
-        group.kind = next((k for part in parts for k, words in KINDS.items() if re.search(words, part)), "views")
+        group.kind = _kind_by_name(group.name)
     longest = max(groups, key=lambda group: len(group.files), default=None)
-    if longest and len(longest.files) > 8:
-        # Views have a flat's columns, and are many: as files, as pages, or as the rows of a sinogram.
-        rivals = [g for g in groups if g.kind == "views" and g.shape and g.shape[2:] == longest.shape[2:]]
-        if not any(g.shape[0] > 8 or (g.shape[0] == 1 and g.shape[1:2] != longest.shape[1:2]) for g in rivals):
-            for group in (group for group in groups if len(group.files) == len(longest.files)):
-                group.kind = "views"  # The part itself is called a "flat bracket" or the like.
+    if not longest or len(longest.files) <= _MOST_REFERENCES:
+        return
+    if any(_may_be_views_for(group, longest) for group in groups):
+        return
+    for group in groups:
+        if len(group.files) == len(longest.files):
+            group.kind = "views"  # The part itself is called a "flat bracket" or the like.
+
+
+def _kind_by_name(name: str) -> str:
+    # The file's own name says more than its folder's, as in flats/dark_1.tif.
+    for part in reversed(name.lower().split("/")):
+        for kind, words in KINDS.items():
+            if re.search(words, part):
+                return kind
+    return "views"
+
+
+def _may_be_views_for(group: Group, flats: Group) -> bool:
+    """Whether a group has the columns of the flats, and many views: as files, as pages, or as a sinogram's rows."""
+    if group.kind != "views" or not group.shape or group.shape[2:] != flats.shape[2:]:
+        return False
+    is_sinogram = group.shape[0] == 1 and group.shape[1:2] != flats.shape[1:2]
+    return group.shape[0] > _MOST_REFERENCES or is_sinogram
