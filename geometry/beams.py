@@ -31,13 +31,15 @@ def cone_beam(
     angles : array
         In degrees. A positive angle turns the part counter-clockwise, seen from above.
     axis_offset : float
-        In pixels: the column of the central ray, and so of the projected axis, minus `(columns - 1) / 2`.
+        The centre of rotation, in pixels: the column of the central ray, and so of the projected axis,
+        minus `(columns - 1) / 2`.
     axis_tilt : float
         In degrees. Positive where the projected axis leans counter-clockwise in the image: top to the left.
     row_offset : float
         In pixels: the row of the central ray minus `(rows - 1) / 2`.
     """
-    (near,), (far,) = (lengths("source_to_axis", source_to_axis), lengths("source_to_detector", source_to_detector))
+    (near,) = lengths("source_to_axis", source_to_axis)
+    (far,) = lengths("source_to_detector", source_to_detector)
     if far < near:
         raise GeometryError(f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}); are they swapped?")
     panel = _panel(far - near, pixel, axis_offset, axis_tilt, row_offset)

@@ -11,6 +11,14 @@ from hdrcore.geometry.beams import orbit
 from hdrcore.geometry.views import Geometry, turns
 
 _LONG_SIDE = 0.4  # of the width; a side that lies nearer to the axis is the short one of a displaced detector
+_SOURCE_WOBBLE = 0.1  # pixels by which the source of a circular orbit may move, once the views are at rest
+_DIRECTION_WOBBLE = 1e-4  # radians, likewise, for the rays of a parallel beam
+_MOST_LEAN = 0.75  # the z of a detector's unit normal, beyond which it lies too flat to be stood up
+
+# The least depth of a pixel, where the source is at 0 and the virtual detector at 1. Toward 0, its ray lands ever
+# further out on that detector.
+_LEAST_DEPTH_FACING = 0.2
+_LEAST_DEPTH_STOOD_UP = 0.5
 
 
 def homographies(onto: Geometry, of: Geometry) -> np.ndarray:
@@ -60,11 +68,17 @@ def rolled(geometry: Geometry, degrees: float) -> Geometry:
     foot = geometry.corner + (column / w)[:, None] * geometry.column_step + (row / w)[:, None] * geometry.row_step
     normal = np.cross(geometry.column_step, geometry.row_step)
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    arm, down, across = (
-        cos * v + sin * np.cross(normal, v) for v in (geometry.centre - foot, geometry.row_step, geometry.column_step)
+    angle = np.radians(degrees)
+
+    def turned(vectors: np.ndarray) -> np.ndarray:
+        return np.cos(angle) * vectors + np.sin(angle) * np.cross(normal, vectors)
+
+    return replace(
+        geometry,
+        centre=foot + turned(geometry.centre - foot),
+        row_step=turned(geometry.row_step),
+        column_step=turned(geometry.column_step),
     )
-    return replace(geometry, centre=foot + arm, row_step=down, column_step=across)
 
 
 def slanted(geometry: Geometry, slant: float, lean: float = 0.0) -> Geometry:
@@ -75,17 +89,23 @@ def slanted(geometry: Geometry, slant: float, lean: float = 0.0) -> Geometry:
     """
     if not (slant or lean):
         return geometry
-    pitches = [np.linalg.norm(step, axis=1, keepdims=True) for step in (geometry.column_step, geometry.row_step)]
-    across, down = geometry.column_step / pitches[0], geometry.row_step / pitches[1]
+    column_pitch = np.linalg.norm(geometry.column_step, axis=1, keepdims=True)
+    row_pitch = np.linalg.norm(geometry.row_step, axis=1, keepdims=True)
+    across = geometry.column_step / column_pitch
+    down = geometry.row_step / row_pitch
     ahead = np.cross(across, down)
     ahead *= np.sign(np.sum(ahead * (geometry.centre - geometry.source), axis=1, keepdims=True))
     beside = geometry.centre - (0 if geometry.parallel else geometry.source)
-    x, y = (np.sum(beside * unit, axis=1, keepdims=True) for unit in (across, down))
-    foot, (a, b) = geometry.centre - x * across - y * down, np.radians([slant, lean])
-    across, ahead = np.cos(a) * across + np.sin(a) * ahead, np.cos(a) * ahead - np.sin(a) * across
-    down = np.cos(b) * down - np.sin(b) * ahead
+    x = np.sum(beside * across, axis=1, keepdims=True)
+    y = np.sum(beside * down, axis=1, keepdims=True)
+    foot = geometry.centre - x * across - y * down
+
+    slant, lean = np.radians([slant, lean])
+    slanted_ahead = np.cos(slant) * ahead - np.sin(slant) * across
+    across = np.cos(slant) * across + np.sin(slant) * ahead
+    down = np.cos(lean) * down - np.sin(lean) * slanted_ahead
     return replace(
-        geometry, centre=foot + x * across + y * down, column_step=pitches[0] * across, row_step=pitches[1] * down
+        geometry, centre=foot + x * across + y * down, column_step=column_pitch * across, row_step=row_pitch * down
     )
 
 
@@ -110,19 +130,21 @@ def facing_rig(rigs: Sequence[Geometry], pitch: Sequence[float] | None = None) -
 
     def land(rig: Geometry, columns: list[float], rows: list[float]) -> np.ndarray:
         points = homographies(plane, rig) @ np.array([columns, rows, np.ones(len(rows))])
-        if (points[:, 2] < 0.2).any():
+        if (points[:, 2] < _LEAST_DEPTH_FACING).any():
             raise GeometryError("the detector lies too far to the side of the rotation axis")
         return points[:, :2] / points[:, 2:]
 
     # Half-way along its edges: the corners of a tilted detector would add pixels that it hardly covers.
     edges = []
     for rig in rigs:
-        bottom, right = rig.detector[0] - 1, rig.detector[1] - 1
+        bottom = rig.detector[0] - 1
+        right = rig.detector[1] - 1
         edges.append(land(rig, [0, right, right / 2, right / 2], [bottom / 2, bottom / 2, 0, bottom]))
     anchor = land(first, [first.detector[1] // 2], [first.detector[0] // 2])[0, :, 0]
     low = anchor + np.round(np.min([edge.min(axis=(0, 2)) for edge in edges], axis=0) - anchor)
     high = anchor + np.round(np.max([edge.max(axis=(0, 2)) for edge in edges], axis=0) - anchor)
-    (columns, rows), middle = np.round(high - low).astype(int) + 1, (low + high) / 2
+    columns, rows = np.round(high - low).astype(int) + 1
+    middle = (low + high) / 2
     centre = plane.centre + middle[0] * plane.column_step + middle[1] * plane.row_step
     return replace(plane, centre=centre, detector=(rows, columns))
 
@@ -132,7 +154,8 @@ def upright(geometry: Geometry) -> Geometry:
     rest = at_rest(geometry)
     rig = facing_rig([rest])
     pixel = np.linalg.norm(rig.column_step)
-    if np.ptp(rest.source, axis=0).max() > (1e-4 if geometry.parallel else 0.1 * pixel):
+    wobble = np.ptp(rest.source, axis=0).max()
+    if wobble > (_DIRECTION_WOBBLE if geometry.parallel else _SOURCE_WOBBLE * pixel):
         raise GeometryError("FDK needs a source that circles the z axis at one height; use an iterative method")
     virtual = orbit(rig, geometry.angles)
     error = np.abs(homographies(rest, rig) - np.eye(3)) @ np.array([*geometry.detector[::-1], 1])
@@ -152,24 +175,37 @@ def stood_up(geometry: Geometry) -> Geometry | None:
     """
     if is_upright(geometry):
         return geometry
-    steps = np.stack([geometry.column_step, geometry.row_step])
-    pitches = np.linalg.norm(steps, axis=2, keepdims=True)
-    sideways = np.mean(np.abs(steps[0, :, 2]) / pitches[0, :, 0]) > np.mean(np.abs(steps[1, :, 2]) / pitches[1, :, 0])
-    order = slice(None, None, -1 if sideways else 1)
-    (level, _), (across, down), size = steps[order], pitches[order], np.array(geometry.detector[::-1])[order]
-    normal = np.cross(*steps) / pitches.prod(axis=0)
-    if (np.abs(normal[:, 2]) > 0.75).any():
+    column_pitch = np.linalg.norm(geometry.column_step, axis=1, keepdims=True)
+    row_pitch = np.linalg.norm(geometry.row_step, axis=1, keepdims=True)
+    normal = np.cross(geometry.column_step, geometry.row_step) / (column_pitch * row_pitch)
+    if (np.abs(normal[:, 2]) > _MOST_LEAN).any():
         return None
+
+    # Of the detector's two directions, the one that is nearer to level becomes that of the new rows.
+    column_rise = np.mean(np.abs(geometry.column_step[:, 2:]) / column_pitch)
+    row_rise = np.mean(np.abs(geometry.row_step[:, 2:]) / row_pitch)
+    if column_rise > row_rise:
+        level = geometry.row_step
+        across = row_pitch
+        down = column_pitch
+        size = np.array(geometry.detector)
+    else:
+        level = geometry.column_step
+        across = column_pitch
+        down = row_pitch
+        size = np.array(geometry.detector[::-1])
     along = np.cross(normal, [0, 0, 1])
-    along *= np.where(np.sum(along * level, axis=1, keepdims=True) < 0, -1, 1) / np.linalg.norm(along, axis=1)[:, None]
+    sense = np.where(np.sum(along * level, axis=1, keepdims=True) < 0, -1, 1)
+    along *= sense / np.linalg.norm(along, axis=1, keepdims=True)
     try:
         plane = replace(geometry, row_step=down * [0, 0, -1], column_step=across * along, detector=(1, 1))
     except GeometryError:
         return None
     corners = [[column, row, 1] for column in (0, geometry.detector[1] - 1) for row in (0, geometry.detector[0] - 1)]
     points = homographies(plane, geometry) @ np.array(corners).T
-    if (points[:, 2] < 0.5).any():
+    if (points[:, 2] < _LEAST_DEPTH_STOOD_UP).any():
         return None
     # Growing by the same at both sides keeps the pixels at the centre where they were.
-    size += 2 * np.round(np.abs(points[:, :2] / points[:, 2:]).max(axis=(0, 2)) - (size - 1) / 2).clip(0).astype(int)
+    reach = np.abs(points[:, :2] / points[:, 2:]).max(axis=(0, 2))
+    size += 2 * np.round(reach - (size - 1) / 2).clip(0).astype(int)
     return replace(plane, detector=(size[1], size[0]))

@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 
 from hdrcore.errors import GeometryError
+from hdrcore.geometry.coverage import HOLE_DEGREES, HOLE_STEPS
 from hdrcore.geometry.detectors import at_rest
 from hdrcore.geometry.views import Geometry
 
 _LEVEL = 0.1  # pixels. A source that rises by less stays on its circle.
 _ASTRAY = 2.0  # Pixels that a source may lie off the helix. It is back-projected from where it is.
 _ASTRAY_SHARE = 0.05  # Of the pitch, likewise. Any heights lie near a helix that is wound tightly enough.
-_HOLE = (10.0, 2.5)  # A gap of more degrees than this, and of more steps than that, is a hole.
 
 
 @dataclass(frozen=True)
@@ -47,22 +47,23 @@ class Helix:
         """Return the helix of a scan whose views are in any order, or None if its source follows none."""
         if geometry.parallel or len(geometry) < 3:
             return None
-        (x, y, z), pixel = geometry.source.T, float(np.linalg.norm(geometry.column_step[0]))
+        x, y, z = geometry.source.T
+        pixel = float(np.linalg.norm(geometry.column_step[0]))
         if np.ptp(z) <= _LEVEL * pixel:
             return None
-        radii, around = np.hypot(x, y), np.arctan2(y, x)
+        radii = np.hypot(x, y)
+        azimuths = np.arctan2(y, x)
         # Heights put shuffled views in order, and the order as given serves where heights wobble.
         for order in (np.argsort(z, kind="stable"), np.arange(len(z))):
-            places = np.unwrap(around[order])
+            places = np.unwrap(azimuths[order])
             if np.ptp(places) < 1e-6:
                 continue
             rise, start = np.polyfit(places, z[order], 1)
             astray = max(np.abs(z[order] - start - rise * places).max(), np.ptp(radii) / 2)
             if astray <= min(_ASTRAY * pixel, _ASTRAY_SHARE * min(np.ptp(z), 2 * np.pi * abs(rise))):
                 upward = np.argsort(rise * places, kind="stable")
-                return cls(
-                    float(radii.mean()), float(rise), order[upward], places[upward], start + rise * places[upward]
-                )
+                heights = start + rise * places[upward]
+                return cls(float(radii.mean()), float(rise), order[upward], places[upward], heights)
         return None
 
     @property
@@ -73,7 +74,8 @@ class Helix:
     def check_steps(self) -> None:
         """Refuse a helix with a stretch missing."""
         gaps = np.degrees(np.abs(np.diff(self.places)))
-        if gaps.max() > max(_HOLE[0], _HOLE[1] * np.median(gaps[gaps > 1e-4])):
+        step = np.median(gaps[gaps > 1e-4])  # Repeated views do not count.
+        if gaps.max() > max(HOLE_DEGREES, HOLE_STEPS * step):
             raise GeometryError(
                 f"the helix has a gap of {gaps.max():.0f} degrees after view {self.order[gaps.argmax()]}; "
                 "reconstruct each side of it alone, or use an iterative method such as cgls"
@@ -89,8 +91,10 @@ class Helix:
 
         All three are slopes of rays: mm to the right, or up, for each mm toward the axis.
         """
-        scale, fan = self.rise / self.radius * (1 + across**2), np.arctan(across)
-        ahead, behind = scale * (np.pi / 2 - fan), -scale * (np.pi / 2 + fan)
+        scale = self.rise / self.radius * (1 + across**2)
+        fan = np.arctan(across)
+        ahead = scale * (np.pi / 2 - fan)
+        behind = -scale * (np.pi / 2 + fan)
         return (behind, ahead) if self.rise > 0 else (ahead, behind)
 
     def kappa_lines(self, angles: np.ndarray, across: np.ndarray) -> np.ndarray:
@@ -100,12 +104,17 @@ class Helix:
 
     def whole_between(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the heights between which the points at x and y have their whole PI interval in the scan."""
-        ends = []
-        for end, edge in ((0, 1), (-1, 0)):
-            cos, sin = math.cos(self.places[end]), math.sin(self.places[end])
-            depth = np.maximum(self.radius - x * cos - y * sin, 1e-6 * self.radius)
-            ends.append(self.heights[end] + depth * self.window((y * cos - x * sin) / depth)[edge])
-        return ends[0], ends[1]
+        _, lowest = self._window_heights(0, x, y)
+        highest, _ = self._window_heights(-1, x, y)
+        return lowest, highest
+
+    def _window_heights(self, view: int, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the heights of the bottom and the top of one view's window, over the points at x and y."""
+        cos = math.cos(self.places[view])
+        sin = math.sin(self.places[view])
+        depth = np.maximum(self.radius - x * cos - y * sin, 1e-6 * self.radius)
+        bottom, top = self.window((y * cos - x * sin) / depth)
+        return self.heights[view] + depth * bottom, self.heights[view] + depth * top
 
     def reach(self, radius: float) -> float:
         """Return how far above or below the source the window extends, within `radius` mm of the axis."""

@@ -8,6 +8,8 @@ from hdrcore.errors import GeometryError
 from hdrcore.geometry.checks import lengths, sizes
 from hdrcore.geometry.views import Geometry, turns
 
+_WIDEST_RAY = 1.4  # radians from the central ray. Toward a right angle, a shadow grows without bound.
+
 
 def on_table(geometry: Geometry, x: float, y: float = 0.0) -> Geometry:
     """Return a circular scan's rays in the frame of a table that stands at (x, y) instead of at the origin.
@@ -42,22 +44,26 @@ def segment(axis_at: float, radius: float, source_to_axis: float, source_to_dete
     """
     lean = math.atan(axis_at / source_to_detector)
     half = math.asin(min(radius * math.cos(lean) / source_to_axis, 1))
-    if abs(lean) + half > 1.4:
+    if abs(lean) + half > _WIDEST_RAY:
         raise GeometryError(f"a table of radius {radius:g} mm would reach the source")
     return source_to_detector * math.tan(lean - half), source_to_detector * math.tan(lean + half)
 
 
 def table_count(length: float, radius: float, source_to_detector: float) -> int:
     """Return how many tables of `radius` fit on a detector of `length`, without magnification (their Eq. 5)."""
-    (length,), (radius,) = lengths("the detector's length", length), lengths("radius", radius)
-    return max(0, 1 + math.floor((length - 2 * radius * _slant(length, source_to_detector)) / (2 * radius) + 1e-9))
+    (length,) = lengths("the detector's length", length)
+    (radius,) = lengths("radius", radius)
+    spare = length - 2 * radius * _edge_secant(length, source_to_detector)
+    return max(0, 1 + math.floor(spare / (2 * radius) + 1e-9))
 
 
 def table_radius(length: float, count: int, source_to_detector: float) -> float:
     """Return the largest radius for which `table_count` is `count`."""
-    (length,), (count,) = lengths("the detector's length", length), sizes("the number of tables", count)
-    return length / (2 * (count - 1 + _slant(length, source_to_detector)))
+    (length,) = lengths("the detector's length", length)
+    (count,) = sizes("the number of tables", count)
+    return length / (2 * (count - 1 + _edge_secant(length, source_to_detector)))
 
 
-def _slant(length: float, source_to_detector: float) -> float:
+def _edge_secant(length: float, source_to_detector: float) -> float:
+    """Return how much wider a table's shadow is at the detector's edge, where the rays slant."""
     return math.hypot(1, length / 2 / lengths("source_to_detector", source_to_detector)[0])

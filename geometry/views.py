@@ -12,6 +12,7 @@ from hdrcore.geometry.checks import lengths, numbers, sizes
 from hdrcore.geometry.grid import Grid
 
 _VECTORS = ("source", "centre", "row_step", "column_step")
+_DISPLACED = 0.1  # of the width. A detector whose two sides of the axis differ by more gets a wider grid.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +112,8 @@ class Geometry:
         rows, columns = self.detector
         matrices = self.matrices()
         # Take the point of the axis that falls on the middle row of each view.
-        row, depth = matrices[:, 1, 2:], matrices[:, 2, 2:]
+        row = matrices[:, 1, 2:]
+        depth = matrices[:, 2, 2:]
         offset = row - (rows - 1) / 2 * depth
         height = np.divide(-offset[:, 1], offset[:, 0], out=np.zeros(len(self)), where=offset[:, 0] != 0)
         column, _, w = (matrices[:, :, 2] * height[:, None] + matrices[:, :, 3]).T
@@ -121,7 +123,7 @@ class Geometry:
         up = float(np.median(w * np.linalg.norm(self.row_step, axis=1)))
         voxel = across if voxel is None else lengths("voxel", voxel)[0]
         displaced = 2 * np.median(np.abs(column / w - (columns - 1) / 2))
-        width = columns + displaced * (displaced > 0.1 * columns)
+        width = columns + displaced if displaced > _DISPLACED * columns else columns
         side = max(1, round(width * across / voxel))
         rise = np.ptp(height)
         slices = 1 if rows == 1 and rise < up else max(1, round((rows * up + rise) / voxel))
@@ -130,7 +132,8 @@ class Geometry:
 
     def cropped(self, rows: slice = slice(None), columns: slice = slice(None)) -> Self:
         """Return the geometry of `projections[:, rows, columns]`."""
-        down, across = range(self.detector[0])[rows], range(self.detector[1])[columns]
+        down = range(self.detector[0])[rows]
+        across = range(self.detector[1])[columns]
         if not down or not across:
             raise GeometryError("the crop leaves no pixel")
         middle = (down[0] + down[-1]) / 2 * self.row_step + (across[0] + across[-1]) / 2 * self.column_step
@@ -146,7 +149,8 @@ class Geometry:
         """Return the geometry after `factor` x `factor` binning. Leftover last rows and columns are dropped."""
         (factor,) = sizes("the binning factor", factor)
         down, across = (min(factor, size) for size in self.detector)
-        rows, columns = self.detector[0] // down, self.detector[1] // across
+        rows = self.detector[0] // down
+        columns = self.detector[1] // across
         whole = self.cropped(slice(rows * down), slice(columns * across))
         return replace(
             whole, row_step=self.row_step * down, column_step=self.column_step * across, detector=(rows, columns)
@@ -176,12 +180,16 @@ class Geometry:
 def turns(degrees: ArrayLike) -> np.ndarray:
     """Return the matrices that turn points counter-clockwise about z."""
     angle = np.radians(degrees)
-    cos, sin, zero = np.cos(angle), np.sin(angle), np.zeros_like(angle)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    zero = np.zeros_like(angle)
     return np.moveaxis(np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]), (0, 1), (-2, -1))
 
 
 def checked_grid(geometry: Geometry, grid: Grid | None) -> Grid:
     """Check the types of a caller's geometry and grid, and return that grid or else the default one."""
     check_type("geometry", geometry, Geometry)
-    check_type("grid", grid := geometry.default_grid() if grid is None else grid, Grid)
+    if grid is None:
+        grid = geometry.default_grid()
+    check_type("grid", grid, Grid)
     return grid
