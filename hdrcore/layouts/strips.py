@@ -15,7 +15,7 @@ from hdrcore.geometry.coverage import neighbours
 from hdrcore.geometry.detectors import at_rest, homographies
 from hdrcore.geometry.tables import moved_table
 
-_LEAST_OVERLAP = 4  # pixels
+_LEAST_OVERLAP = 4  # pixels. The strips' fluxes are compared, and the strips blended, in their overlap.
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class Strip:
     kv: float | None = None
 
     def __post_init__(self) -> None:
-        if not self.scanner.parallel and abs(self.shift) >= (near := -self.scanner.source[0, 1]):
-            raise GeometryError(f"{self.name} lies beyond the source distance of {near:g} mm")
+        source_to_axis = -self.scanner.source[0, 1]
+        if not self.scanner.parallel and abs(self.shift) >= source_to_axis:
+            raise GeometryError(f"{self.name} lies beyond the source distance of {source_to_axis:g} mm")
 
     @property
     def bearing(self) -> float:
@@ -74,9 +75,10 @@ def between(stream: Stream, before: float, after: float, share: float) -> Frame:
     """Return a frame part of the way from one view to another. It is invalid where either is."""
     if share in (0, 1):
         return stream.read(int(after if share else before))
-    one, other, part = stream.read(int(before)), stream.read(int(after)), np.float32(share)
-    weights = np.minimum(one.weights, other.weights)
-    return Frame(one.values + part * (other.values - one.values), weights)
+    first = stream.read(int(before))
+    second = stream.read(int(after))
+    weights = np.minimum(first.weights, second.weights)
+    return Frame(first.values + np.float32(share) * (second.values - first.values), weights)
 
 
 def common_angles(strips: Sequence[Strip]) -> np.ndarray:
@@ -100,7 +102,8 @@ def in_order(strips: Sequence[Strip]) -> list[Strip]:
     """Return the strips as they lie on the composite from left to right, after checking that they overlap."""
     strips = sorted(strips, key=lambda strip: -strip.shift)
     for left, right in pairwise(strips):
-        shared, names = overlap(left.rig, right.rig), f"{left.name} and {right.name}"
+        shared = overlap(left.rig, right.rig)
+        names = f"{left.name} and {right.name}"
         if shared < 0:
             raise GeometryError(f"there is a gap of {-shared:.1f} pixels between {names}; scan a position between them")
         if shared < _LEAST_OVERLAP:

@@ -30,7 +30,7 @@ def build_rays(description: Description, table: Turntable, held: Held | None = N
     hardening = table.hardening
     if hardening and hardening.model:
         exposures = build_exposures(description, table, hardening.stacks, held)
-        used = [one if only in (None, k) else None for k, one in enumerate(exposures)]
+        used = [exposure if only in (None, k) else None for k, exposure in enumerate(exposures)]
         stream: Stream = Linearized(used, table.geometry, hardening.model)
     else:
         stacks = hardening.stacks if hardening else ()
@@ -58,21 +58,28 @@ def _joined(
     curve: Calibration | None = None,
 ) -> Stream:
     """Return a table's stream. Any `stacks` replace the positions' own, and are on one scale already."""
-    stitching, built = description.stitching, description
     if stacks or only is not None:
-        own = stacks or tuple(position.stack for position in description.positions)
-        built, held = description.with_stacks(tuple(replace(stack, only=only) for stack in own)), None
+        description = _with_exposure(description, stacks, only)
+        held = None  # What is held was made from the positions' own stacks, with every exposure.
+    stitching = description.stitching
     if stitching:
-        count, strips = len(built.positions), build_strips(built, stitching.scanner, stitching.shifts)
-        flux = Flux(np.ones(count), np.zeros(count)) if stacks else stitching.flux
-        stream: Stream = Stitched([strip.binned(built.bin) for strip in strips], flux, stitching.max_line_integral)
+        strips = build_strips(description, stitching.scanner, stitching.shifts)
+        strips = [strip.binned(description.bin) for strip in strips]
+        flux = Flux(np.ones(len(strips)), np.zeros(len(strips))) if stacks else stitching.flux
+        stream: Stream = Stitched(strips, flux, stitching.max_line_integral)
     else:
-        stream = build_position(built.positions[0], held)
+        stream = build_position(description.positions[0], held)
     if table.segment:
         stream = cropped(stream, columns=table.segment.columns)
     if curve:
         stream = linearised(stream, curve.responses[0], curve.attenuation)
-    return stream if stitching else binned(stream, built.bin)
+    return stream if stitching else binned(stream, description.bin)
+
+
+def _with_exposure(description: Description, stacks: tuple[Stack, ...], only: int | None) -> Description:
+    """Return the description with any `stacks` in place of its own, each showing `only` one exposure or else all."""
+    stacks = stacks or tuple(position.stack for position in description.positions)
+    return description.with_stacks(tuple(replace(stack, only=only) for stack in stacks))
 
 
 def build_position(position: Position, held: Held | None = None) -> Stream:
@@ -92,8 +99,8 @@ def build_strips(description: Description, scanner: Geometry, shifts: Sequence[f
             scanner,
             position.angles,
             shift,
-            bool(position.stack.given) or any(levels.air_from == "flat" for levels in position.stack.levels),
-            max(filter(None, position.stack.voltages), default=None),
+            air_known=bool(position.stack.given) or any(levels.air_from == "flat" for levels in position.stack.levels),
+            kv=max(filter(None, position.stack.voltages), default=None),
         )
         for position, shift in zip(description.positions, shifts, strict=True)
     ]

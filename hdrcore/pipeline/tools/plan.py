@@ -14,31 +14,42 @@ from hdrcore.io.scanfile import BLANK, FORMAT, scan_text
 from hdrcore.report.layouts import plan_figure
 
 _AIR = 0.1  # The share of the beam that the outer strips keep for air.
+_PAST_THE_AXIS = 0.2  # The least share of the beam by which a one-sided layout reaches past the axis.
+_LARGEST_PART = 1.6  # Its diameter over the source-axis distance. At 2, the part would touch the source.
+# Counts beyond these come from a mistake in the units.
+_MOST_TABLES = 10_000
+_MOST_POSITIONS = 1000
 _FILL_IN = "# Fill in pixel, angles and images before use.\n"
 
 
 def plan_mounts(
     width: float, far: float, near: float | None, radius: float | None, tables: int | None
 ) -> dict[str, Any]:
-    """Return how many tables of a radius fit on a detector, or how large a number of them may be, and where."""
+    """Return how many tables of a radius fit on a detector, or how large a number of them may be, and where.
+
+    `width` is the detector's. `far` and `near` are the distances from the source to the detector and to the axis.
+    All are in mm. The layout is that of Fu, Liu and Wang, doi:10.1371/journal.pone.0153406.
+    """
     if (radius is None) == (tables is None):
         raise InputError("give either --radius, to learn the number of tables, or --tables, to learn their radius")
-    near = _distances(near or far, far)
-    zoom = far / near
+    near = near or far
+    _check_distances(near, far)
+    magnification = far / near
     if radius is None:
-        radius = table_radius(width, tables or 0, far) / zoom
-    count = table_count(width, radius * zoom, far)
+        radius = table_radius(width, tables or 0, far) / magnification
+    count = table_count(width, radius * magnification, far)
     if not count:
         raise InputError(f"not even one table of radius {radius:g} mm fits on a detector {width:g} mm wide")
-    if count > 10_000:
+    if count > _MOST_TABLES:
         raise InputError(f"{count} tables would fit, which is more than a detector has pixels; check the units")
     # What Eq. 5 leaves over is shared out between the tables.
-    outer = width / 2 - radius * zoom * np.hypot(1, width / 2 / far)
+    outer = width / 2 - radius * magnification * np.hypot(1, width / 2 / far)
     places = np.linspace(-outer, outer, count).tolist() if count > 1 else [0.0]
     rows = []
     for number, axis_at in enumerate(places, 1):
         left, right = segment(axis_at, radius, near, far)
-        rows.append({"name": f"table{number}", "x": axis_at / zoom, "axis_at": axis_at, "from": left, "to": right})
+        x = axis_at / magnification
+        rows.append({"name": f"table{number}", "x": x, "axis_at": axis_at, "from": left, "to": right})
     return {
         "width": width,
         "source_to_axis": near,
@@ -58,17 +69,19 @@ def plan_multiscan(
     """
     if near is None or diameter is None:
         raise InputError("a multiscan plan needs --source-to-axis and --diameter")
-    _distances(near, far)
+    _check_distances(near, far)
     lengths("width and diameter", (width, diameter), 2)
     if not 0.02 <= overlap <= 0.9:
         raise InputError(f"overlap is a share of the detector's width, from 0.02 to 0.9, not {overlap:g}")
-    if diameter > 1.6 * near:
+    if diameter > _LARGEST_PART * near:
         raise InputError(f"a part of {diameter:g} mm needs more than {near:g} mm between the source and the axis")
+    # These are angles at the source, in radians.
     fan = 2 * math.atan(width / 2 / far)
-    reach, step = math.asin(diameter / 2 / near) + _AIR * fan, (1 - overlap) * fan
-    span = reach + max(overlap, 0.2) * fan if one_sided else 2 * reach
+    reach = math.asin(diameter / 2 / near) + _AIR * fan
+    step = (1 - overlap) * fan
+    span = reach + max(overlap, _PAST_THE_AXIS) * fan if one_sided else 2 * reach
     count = max(1, math.ceil((span - fan) / step - 1e-9) + 1)
-    if count > 1000:
+    if count > _MOST_POSITIONS:
         raise InputError(f"that would take {count} positions; check the units")
     bearings = step * (np.arange(count) - (count - 1) / 2)
     if one_sided:  # What is spare goes beyond the axis, where it lowers the noise.
@@ -76,18 +89,20 @@ def plan_multiscan(
     rows = [
         {
             "name": f"position{k + 1}",
-            "x": near * math.sin(b),
-            "y": near * (math.cos(b) - 1),
-            "angle increment": -math.degrees(b),
+            "x": near * math.sin(bearing),
+            "y": near * (math.cos(bearing) - 1),
+            "angle increment": -math.degrees(bearing),
         }
-        for k, b in enumerate(bearings.tolist())
+        for k, bearing in enumerate(bearings.tolist())
     ]
     return {"width": width, "source_to_axis": near, "source_to_detector": far, "radius": diameter / 2, "rows": rows}
 
 
 def write_plan(plan: dict[str, Any], out: Path, overwrite: bool) -> None:
     """Write a plan's drawing, and a scan file to fill in."""
-    near, far, radius = plan["source_to_axis"], plan["source_to_detector"], math.floor(plan["radius"] * 1e4) / 1e4
+    near = plan["source_to_axis"]
+    far = plan["source_to_detector"]
+    radius = math.floor(plan["radius"] * 1e4) / 1e4  # Rounded down, so that tables that touch do not overlap.
     geometry = {"source_to_axis": near, "source_to_detector": far, "pixel": BLANK}
     if "tables" in plan:
         mounts = [{"name": row["name"], "axis_at": round(row["axis_at"], 4), "radius": radius} for row in plan["rows"]]
@@ -112,8 +127,7 @@ def write_plan(plan: dict[str, Any], out: Path, overwrite: bool) -> None:
         plan_figure(folder / "plan.png", near, far, plan["width"], circles)
 
 
-def _distances(near: float, far: float) -> float:
+def _check_distances(near: float, far: float) -> None:
     lengths("the distances", (near, far), 2)
     if near > far:
         raise InputError(f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}); are they swapped?")
-    return near
