@@ -13,6 +13,9 @@ from scipy.spatial.transform import Rotation
 from hdrcore.errors import InputError
 from hdrcore.geometry.checks import numbers
 
+IN_PLANE = [0, 1, 5]
+"""The entries of a step of `nudged` that a single slice can show: the shifts in x and y, and the turn about z."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
@@ -30,7 +33,8 @@ class Mesh:
     faces: np.ndarray
 
     def __post_init__(self) -> None:
-        vertices, faces = numbers("vertices", self.vertices), np.array(self.faces, order="C")
+        vertices = numbers("vertices", self.vertices)
+        faces = np.array(self.faces, order="C")
         if any(array.ndim != 2 or array.shape[1] != 3 or not array.size for array in (vertices, faces)):
             raise InputError(f"a mesh needs vertices and faces of shape (n, 3), not {vertices.shape} and {faces.shape}")
         if faces.dtype.kind not in "iu" or faces.min() < 0 or faces.max() >= len(vertices):
@@ -45,7 +49,8 @@ class Mesh:
     @cached_property
     def closed(self) -> bool:
         """Whether every edge is run along as often one way as the other."""
-        start, end = self.faces.ravel(), np.roll(self.faces, -1, axis=1).ravel()
+        start = self.faces.ravel()
+        end = np.roll(self.faces, -1, axis=1).ravel()
         count = len(self.vertices)
         return bool(np.array_equal(np.sort(start * count + end), np.sort(end * count + start)))
 
@@ -83,7 +88,9 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 def outward(mesh: Mesh) -> np.ndarray:
     """Return the motion of each vertex that carries the faces around it 1 mm out into the air."""
-    normals, around = unit(area_vectors(mesh.vertices, mesh.faces)), incidence(mesh.faces, len(mesh.vertices))
+    normals = unit(area_vectors(mesh.vertices, mesh.faces))
+    around = incidence(mesh.faces, len(mesh.vertices))
+    # Least squares for motion . normal = 1 over those faces. The damping holds a vertex still along a flat face.
     planes = (around @ (normals[:, :, None] * normals[:, None]).reshape(-1, 9)).reshape(-1, 3, 3)
     damping = 0.01 * np.trace(planes, axis1=1, axis2=2)[:, None, None] + 1e-12
     return np.linalg.solve(planes + damping * np.eye(3), 1.01 * (around @ normals)[:, :, None])[:, :, 0]
@@ -91,10 +98,11 @@ def outward(mesh: Mesh) -> np.ndarray:
 
 def shells_of(mesh: Mesh) -> np.ndarray:
     """Return, for each vertex, the number of the connected shell that it belongs to."""
-    count, (a, b, c) = len(mesh.vertices), mesh.faces.T
-    return connected_components(
-        sparse.coo_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, c])), (count, count)), False
-    )[1]
+    count = len(mesh.vertices)
+    a, b, c = mesh.faces.T
+    edges = sparse.coo_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, c])), (count, count))
+    _, shells = connected_components(edges, directed=False)
+    return shells
 
 
 def joined(*meshes: Mesh) -> Mesh:
@@ -129,4 +137,5 @@ def nudged(pose: Pose, step: np.ndarray, pivot: np.ndarray, radius: float) -> Po
     """Return the pose after a further shift `step[:3]`, and a turn about `pivot` by `step[3:]` mm at `radius`."""
     turn = Rotation.from_rotvec(step[3:] / radius)
     rotation = (turn * Rotation.from_rotvec(pose.rotation, degrees=True)).as_rotvec(degrees=True)
-    return Pose(tuple(rotation.tolist()), tuple((turn.apply(pose.shift - pivot) + pivot + step[:3]).tolist()))
+    shift = turn.apply(pose.shift - pivot) + pivot + step[:3]
+    return Pose(tuple(rotation.tolist()), tuple(shift.tolist()))

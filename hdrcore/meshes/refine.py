@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MOST_FACES = 3_000_000
+_MOST_FACES = 3_000_000  # Edges are left longer than was asked, rather than make about so many faces.
 
 
 def refined(vertices: np.ndarray, faces: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -10,7 +10,10 @@ def refined(vertices: np.ndarray, faces: np.ndarray, longest: float) -> tuple[np
 
     Each face is cut at its own longest edge, and both faces at an edge share the new vertex.
     """
-    known_edges, known_middles = np.empty(0, np.int64), np.empty(0, np.int64)
+    # The edges that have been cut, in order, and the vertex in the middle of each.
+    known_edges = np.empty(0, np.int64)
+    known_middles = np.empty(0, np.int64)
+    corners = faces.shape[1]
     while True:
         ends = np.roll(faces, -1, axis=1)
         lengths = np.linalg.norm(vertices[faces] - vertices[ends], axis=2)
@@ -19,18 +22,19 @@ def refined(vertices: np.ndarray, faces: np.ndarray, longest: float) -> tuple[np
         cut = lengths.max(axis=1) > longest
         if not cut.any():
             return vertices, faces
+        # Each face is turned so that its longest edge comes first. An edge is its two vertices, packed in one integer.
         turned = np.take_along_axis(
-            faces[cut], (lengths[cut].argmax(axis=1)[:, None] + np.arange(faces.shape[1])) % faces.shape[1], 1
+            faces[cut], (lengths[cut].argmax(axis=1)[:, None] + np.arange(corners)) % corners, 1
         )
         edges = turned[:, :2].min(axis=1) << 32 | turned[:, :2].max(axis=1)
         fresh = np.setdiff1d(edges, known_edges)
-        known_edges, known_middles = (
-            np.r_[known_edges, fresh],
-            np.r_[known_middles, len(vertices) + np.arange(len(fresh))],
-        )
+        known_edges = np.r_[known_edges, fresh]
+        known_middles = np.r_[known_middles, len(vertices) + np.arange(len(fresh))]
         order = np.argsort(known_edges, kind="stable")
-        known_edges, known_middles = known_edges[order], known_middles[order]
+        known_edges = known_edges[order]
+        known_middles = known_middles[order]
         vertices = np.concatenate([vertices, (vertices[fresh >> 32] + vertices[fresh & 0xFFFFFFFF]) / 2])
-        first, second = turned.copy(), turned
+        first = turned.copy()
+        second = turned
         first[:, 1] = second[:, 0] = known_middles[np.searchsorted(known_edges, edges)]
         faces = np.concatenate([faces[~cut], first, second])

@@ -4,7 +4,9 @@ import numpy as np
 
 from hdrcore.physics.materials import attenuation
 
-_SCINTILLATOR, _THICKNESS = "CsI", 0.6  # mm; usual in flat panels
+# What is usual in flat panels.
+_SCINTILLATOR = "CsI"
+_THICKNESS = 0.6  # mm
 
 
 def response(kev: np.ndarray, depth: np.ndarray) -> np.ndarray:

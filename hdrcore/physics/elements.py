@@ -9,6 +9,8 @@ from hdrcore.physics.materials import attenuation, element
 _TABLED = np.array([3, 4, 5, 6, 7, 8, 10, 12, 13, 14, 16, 18, 20, 22, 24, 26, 29, 32, 36, 42, 50, 60, 74, 82])
 # Electrons a nucleon. Below oxygen, solids are taken to hold hydrogen as plastics do: polyethylene, nylon, acrylic.
 _LIGHT = {5.4: 0.57, 6.1: 0.548, 6.5: 0.539, 7.4: 0.54, 8.4: 0.485}
+_MAGNESIUM = 12  # From here on, the elements themselves stand for solids,
+_ARGON = 18  # except for this gas.
 
 
 class Elements:
@@ -32,7 +34,8 @@ def _tabled(kev: tuple[float, ...]) -> np.ndarray:
 
 def electrons_per_gram(z: np.ndarray) -> np.ndarray:
     """Return the moles of electrons in a gram of a usual solid of an effective atomic number."""
-    heavy = {float(number): number / element(number)[1] for number in _TABLED[_TABLED >= 12].tolist() if number != 18}
+    solids = [number for number in _TABLED.tolist() if number >= _MAGNESIUM and number != _ARGON]
+    heavy = {float(number): number / element(number)[1] for number in solids}
     return np.interp(z, [*_LIGHT, *heavy], [*_LIGHT.values(), *heavy.values()])
 
 

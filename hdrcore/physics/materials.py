@@ -42,6 +42,7 @@ _ALLOYS = {
 _BASES = ("Al", "Cu", "Mg", "Ti", "Zn")  # whose alloys go by designations such as CuZn37
 _ADDED = {*_BASES, "Si", "Fe", "Mn", "Ni", "Cr", "Sn", "Pb", "V", "Mo", "Zr", "Nb", "Be", "Li", "Ag"}
 _UNNUMBERED = 0.5  # per cent, of an element that a designation only names
+_HEAVIEST = 98  # the last atomic number in the tables
 MOST_KEV = 800.0  # where the tables end
 _database = threading.Lock()  # xraydb shares one SQLite session
 
@@ -58,7 +59,8 @@ def attenuation(material: str | float, kev: np.ndarray, effect: str = "total") -
         raise InputError(f"the attenuation tables reach from 1 to {MOST_KEV:g} keV")
     import xraydb  # slow to import, and most runs never need it
 
-    masses, ev = densities(material), 1e3 * np.asarray(kev, np.float64)
+    masses = densities(material)
+    ev = 1e3 * np.asarray(kev, np.float64)
     with _database:
         return sum((mass * xraydb.mu_elam(z, ev, effect) for z, mass in masses.items()), np.zeros(ev.shape)) / 10
 
@@ -73,7 +75,7 @@ def densities(material: str) -> dict[int, float]:
         with _database:
             masses, density = _composition(name.strip(), xraydb)
             density = float(stated.replace(",", ".")) if stated else density
-            if not (0 < density < np.inf and max(masses) <= 98):
+            if not (0 < density < np.inf and max(masses) <= _HEAVIEST):
                 raise ValueError(density)
             return {z: density * mass / sum(masses.values()) for z, mass in masses.items()}
     except (ValueError, Warning, KeyError, IndexError, ZeroDivisionError):
@@ -86,29 +88,56 @@ def densities(material: str) -> dict[int, float]:
 def _composition(name: str, xraydb: Any) -> tuple[dict[int, float], float]:
     """Return the mass of each element, in any unit, and the usual density; 0 if there is none."""
     plain = re.sub(r"[\s_-]", "", name.lower())
-    alloy, density = next((entry for names, entry in _ALLOYS.items() if plain in names), (name, 0.0))
-    parts = re.findall(r"([A-Z][a-z]?)(\d+\.?\d*)?", alloy)
+    for names, (designation, density) in _ALLOYS.items():
+        if plain in names:
+            return _percentages(designation, xraydb), density
+    if _is_designation(name):
+        shares = _percentages(name, xraydb)
+        return shares, 100 / sum(share / xraydb.atomic_density(z) for z, share in shares.items())
+    formula, density = _formula(name, xraydb)
+    atoms = xraydb.chemparse(formula)
+    masses = {xraydb.atomic_number(symbol): count * xraydb.atomic_mass(symbol) for symbol, count in atoms.items()}
+    return masses, density
+
+
+def _symbols(designation: str) -> list[tuple[str, str]]:
+    """Return each element's symbol and the number after it, which may be empty."""
+    return re.findall(r"([A-Z][a-z]?)(\d+\.?\d*)?", designation)
+
+
+def _is_designation(name: str) -> bool:
+    """Return whether a name is that of an alloy, such as CuZn37, and not a chemical formula."""
+    if not re.fullmatch(rf"({'|'.join(_BASES)})([A-Z][a-z]?[\d.]*)+", name):
+        return False
+    parts = _symbols(name)
+    if not all(symbol in _ADDED for symbol, _ in parts):
+        return False
     # No compound of these metals has a fraction of an atom, or five and more of one to each of the first.
-    designated = (
-        re.fullmatch(rf"({'|'.join(_BASES)})([A-Z][a-z]?[\d.]*)+", name)
-        and all(symbol in _ADDED for symbol, _ in parts)
-        and any(float(count or 0) >= 5 or "." in count for _, count in parts)
-    )
-    if density or designated:
-        shares = {xraydb.atomic_number(symbol): float(count or _UNNUMBERED) for symbol, count in parts[1:]}
-        shares[xraydb.atomic_number(parts[0][0])] = 100 - sum(shares.values())
-        if min(shares.values()) <= 0:
-            raise ValueError(name)
-        return shares, density or 100 / sum(share / xraydb.atomic_density(z) for z, share in shares.items())
-    formula, density = _COMMON.get("graphite" if name == "C" else name.lower(), (name, 0.0))
-    if not density:
-        # xraydb matches names in any letter case, and would take TiN for tin.
-        known = xraydb.find_material(name)
-        if known and (known.formula == name or not _is_formula(name, xraydb)):
-            formula, density = known.formula, known.density
-        elif re.fullmatch("[A-Z][a-z]?", name):
-            density = xraydb.atomic_density(name)
-    return {xraydb.atomic_number(s): n * xraydb.atomic_mass(s) for s, n in xraydb.chemparse(formula).items()}, density
+    return any(float(count or 0) >= 5 or "." in count for _, count in parts)
+
+
+def _percentages(designation: str, xraydb: Any) -> dict[int, float]:
+    """Return an alloy's per cent by weight, by atomic number. The first element has what the others leave."""
+    (base, _), *added = _symbols(designation)
+    shares = {xraydb.atomic_number(symbol): float(count or _UNNUMBERED) for symbol, count in added}
+    shares[xraydb.atomic_number(base)] = 100 - sum(shares.values())
+    if min(shares.values()) <= 0:
+        raise ValueError(designation)
+    return shares
+
+
+def _formula(name: str, xraydb: Any) -> tuple[str, float]:
+    """Return the formula that a name stands for, and its usual density in g/cm^3; 0 if there is none."""
+    common = "graphite" if name == "C" else name.lower()
+    if common in _COMMON:
+        return _COMMON[common]
+    # xraydb matches names in any letter case, and would take TiN for tin.
+    known = xraydb.find_material(name)
+    if known and (known.formula == name or not _is_formula(name, xraydb)):
+        return known.formula, known.density
+    if re.fullmatch("[A-Z][a-z]?", name):
+        return name, xraydb.atomic_density(name)
+    return name, 0.0
 
 
 def _is_formula(name: str, xraydb: Any) -> bool:

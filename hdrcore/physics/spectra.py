@@ -9,7 +9,8 @@ from hdrcore.geometry.checks import lengths
 from hdrcore.physics.detector import usual_response
 from hdrcore.physics.materials import attenuation
 
-_K_EDGE, _K_LINES = 69.5, {59.0: 0.78, 67.5: 0.22}  # keV, of tungsten, with each line's share
+_K_EDGE = 69.5  # keV, of tungsten
+_K_LINES = {59.0: 0.78, 67.5: 0.22}  # keV, with each line's share
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,11 @@ def bremsstrahlung(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
 
 def k_lines(kv: np.ndarray | float, kev: np.ndarray) -> np.ndarray:
     """Return tungsten's K lines in the units of `bremsstrahlung`, at rising energies."""
-    shares = sum(share * (np.arange(len(kev)) == np.abs(kev - at).argmin()) for at, share in _K_LINES.items())
-    return shares * 0.2 * _K_EDGE * np.maximum(kv / _K_EDGE - 1, 0) ** 1.65 / np.gradient(kev)
+    shares = np.zeros(len(kev))
+    for line, share in _K_LINES.items():
+        shares[np.abs(kev - line).argmin()] += share
+    overvoltage = np.maximum(kv / _K_EDGE - 1, 0)
+    return shares * 0.2 * _K_EDGE * overvoltage**1.65 / np.gradient(kev)
 
 
 def energies(kv: float, count: int = 48) -> np.ndarray:

@@ -14,9 +14,11 @@ from hdrcore.jit.transport import COMPTON, ELECTRON_KEV, RAYLEIGH, transport
 from hdrcore.physics.detector import usual_response
 from hdrcore.physics.materials import attenuation, densities, element
 
-_NODES, _ANGLES = 256, 128
-_ANGSTROM_KEV = 12.3984
-_MOST_ORDERS = 1000
+_NODES = 256  # energies in the tables
+_ANGLES = 128  # bins of the scattering angle, which are finest in the forward direction
+_TRANSFERS = 200  # momentum transfers at which the form factors are looked up
+_ANGSTROM_KEV = 12.3984  # a photon's wavelength times its energy
+_MOST_ORDERS = 1000  # times that one photon may scatter
 
 
 class Medium(NamedTuple):
@@ -43,15 +45,18 @@ class Transport:
     """Sends photons through a medium. `spectra[spectrum, energy]` is the signal of the open beam at each of `kev`."""
 
     def __init__(self, medium: Medium, kev: np.ndarray, spectra: np.ndarray) -> None:
-        self.grid, self._shares = medium.grid, np.ascontiguousarray(np.moveaxis(medium.shares, 0, -1), np.float32)
+        self.grid = medium.grid
+        self._shares = np.ascontiguousarray(np.moveaxis(medium.shares, 0, -1), np.float32)
         if self._shares.shape != (*self.grid.shape, len(medium.materials)) or not (self._shares >= 0).all():
             raise ValueError("a medium needs shares from 0 up, for each of its materials and voxels")
         nodes = np.geomspace(min(8.0, np.max(kev) / 4), np.max(kev), _NODES)
-        parts, density = (
-            np.stack(x, 2) for x in zip(*(_effects(m, *nodes[[0, -1]]) for m in medium.materials), strict=True)
-        )
-        parts, cumulative = parts * self.grid.voxel, np.cumsum(density * _solid_angles(), axis=-1)
-        self._tables = nodes, (signal := usual_response(nodes)), parts.sum(axis=0), parts, density, cumulative
+        effects = [_effects(material, nodes[0], nodes[-1]) for material in medium.materials]
+        per_voxel = np.stack([per_mm for per_mm, _ in effects], 2) * self.grid.voxel  # [effect, node, material]
+        density = np.stack([chances for _, chances in effects], 2)  # [effect, node, material, angle]
+        cumulative = np.cumsum(density * _solid_angles(), axis=-1)
+        signal = usual_response(nodes)
+        self._tables = nodes, signal, per_voxel.sum(axis=0), per_voxel, density, cumulative
+
         nearest = np.abs(np.log(kev / nodes[:, None])).argmin(axis=0)
         shares = np.array([np.bincount(nearest, row / row.sum(), _NODES) for row in spectra])
         # Photons are drawn by the signal that they give, and all spectra share them.
@@ -62,15 +67,23 @@ class Transport:
         self, view: Geometry, cells: tuple[int, int], photons: int, seed: Sequence[int], orders: int = _MOST_ORDERS
     ) -> Scattered:
         """Return the scatter on so many rows and columns of one view's detector. The beam just fills that."""
-        low, voxel = self.grid.origin - self.grid.voxel / 2, self.grid.voxel
+        # The kernel counts in voxels from the grid's lowest corner.
+        voxel = self.grid.voxel
+        low = self.grid.origin - voxel / 2
         edges = np.array([view.row_step[0] * view.detector[0], view.column_step[0] * view.detector[1]]) / voxel
         corner = (view.centre[0] - low) / voxel - edges.sum(axis=0) / 2
         source = view.source[0] if view.parallel else (view.source[0] - low) / voxel
-        vectors, random = np.vstack([source, corner, edges, np.linalg.pinv(edges).T]), np.random.default_rng(seed)
+        vectors = np.vstack([source, corner, edges, np.linalg.pinv(edges).T])
+
+        # The photons' first energies are a stratified sample.
+        random = np.random.default_rng(seed)
         starts = np.searchsorted(np.cumsum(self._drawn), (np.arange(photons) + random.random()) / photons)
-        tallies, energy = np.zeros((2, _NODES, *cells)), np.zeros(3)
         starts = np.minimum(starts, _NODES - 1)
+        tallies = np.zeros((2, _NODES, *cells))
+        energy = np.zeros(3)
         transport(self._shares, vectors, view.parallel, starts, self._tables, orders, random, tallies, energy)
+
+        # The open beam of a cell goes with its solid angle.
         down, across = ((np.arange(count) + 0.5) / count for count in cells)
         rays = corner - source + down[:, None, None] * edges[0] + across[:, None] * edges[1]
         flux = 1.0 if view.parallel else np.abs(rays @ np.cross(*edges)) / np.linalg.norm(rays, axis=2) ** 3
@@ -87,16 +100,25 @@ def _effects(material: str, least: float, most: float) -> tuple[np.ndarray, np.n
     """Return each effect's attenuation `[effect, node]`, and its chance per steradian `[effect, node, angle]`."""
     import xraylib
 
-    kev, half_sine = np.geomspace(least, most, _NODES), ((np.arange(_ANGLES) + 0.5) / _ANGLES) ** 2
-    cosine, transfer = 1 - 2 * half_sine**2, np.outer(kev / _ANGSTROM_KEV, half_sine)
-    at, bound, coherent = np.geomspace(0.005, transfer.max(), 200), np.zeros(200), np.zeros(200)
+    kev = np.geomspace(least, most, _NODES)
+    half_sine = ((np.arange(_ANGLES) + 0.5) / _ANGLES) ** 2  # of the scattering angle
+    cosine = 1 - 2 * half_sine**2
+    transfer = np.outer(kev / _ANGSTROM_KEV, half_sine)  # of momentum, in 1/angstrom
+
+    # The incoherent scattering function and the squared form factor, summed over the atoms.
+    tabled = np.geomspace(0.005, transfer.max(), _TRANSFERS)
+    incoherent = np.zeros(_TRANSFERS)
+    coherent = np.zeros(_TRANSFERS)
     for z, mass in densities(material).items():
         atoms = mass / element(z)[1]
-        bound += atoms * np.array([xraylib.SF_Compt(z, q) for q in at])
-        coherent += atoms * np.array([xraylib.FF_Rayl(z, q) for q in at]) ** 2
-    kept = 1 / (1 + np.outer(kev / ELECTRON_KEV, 1 - cosine))
+        incoherent += atoms * np.array([xraylib.SF_Compt(z, q) for q in tabled])
+        coherent += atoms * np.array([xraylib.FF_Rayl(z, q) for q in tabled]) ** 2
+
+    kept = 1 / (1 + np.outer(kev / ELECTRON_KEV, 1 - cosine))  # the share of its energy that a Compton photon keeps
+    klein_nishina = kept**2 * (kept + 1 / kept - 1 + cosine**2)
+    thomson = 1 + cosine**2
     density = np.ones((3, _NODES, _ANGLES))
-    density[COMPTON] = kept**2 * (kept + 1 / kept - 1 + cosine**2) * np.interp(transfer, at, bound)  # Klein and Nishina
-    density[RAYLEIGH] = (1 + cosine**2) * np.interp(transfer, at, coherent)  # Thomson
+    density[COMPTON] = klein_nishina * np.interp(transfer, tabled, incoherent)
+    density[RAYLEIGH] = thomson * np.interp(transfer, tabled, coherent)
     parts = np.array([attenuation(material, kev, effect) for effect in ("photo", "incoh", "coh")])
     return parts, density / (density @ _solid_angles())[..., None]
