@@ -1,11 +1,17 @@
-"""A measured surface beside its CAD model: alignment, and figures for the deviation."""
+"""Nominal-actual comparison: the best fit of a CAD model to a measured surface, and figures for the deviation."""
 
 import numpy as np
 
 from hdrcore.frames import spread
 from hdrcore.geometry import Grid
-from hdrcore.meshes.mesh import Mesh, Pose, nudged
+from hdrcore.meshes.mesh import IN_PLANE, Mesh, Pose, nudged
 from hdrcore.meshes.nearest import Nearest
+
+_POINTS = 4000  # of the surface, to which the model is fitted
+_MOST_STEPS = 40
+_LEAST_STEPS = 10  # Until then, the weights are still too wide for a small step to mean that the fit has settled.
+_SETTLED = 1e-3  # voxels; the fit ends with a step that is shorter
+_DAMPING = 1e-4  # keeps a motion that changes little, such as a disc's spin, from running away
 
 
 def measured(surface: Mesh, grid: Grid) -> np.ndarray:
@@ -15,32 +21,31 @@ def measured(surface: Mesh, grid: Grid) -> np.ndarray:
 
 
 def align(cad: Mesh, points: np.ndarray, grid: Grid) -> Pose:
-    """Return the pose that lays a roughly placed model on surface points, by robust point-to-plane steps."""
-    nearest, pose, points = Nearest(cad), Pose(), points[spread(len(points), 4000)]
-    pivot, radius = points.mean(axis=0), float(np.ptp(points, axis=0).max() / 2)
-    free = np.eye(6)[[0, 1, 5] if grid.shape[0] == 1 else slice(None)]
-    for number in range(40):
+    """Return the pose that lays a roughly placed model on surface points, `[point, xyz]` in mm.
+
+    This is the iterative closest point (ICP) method, with robust point-to-plane steps.
+    """
+    nearest = Nearest(cad)
+    points = points[spread(len(points), _POINTS)]
+    pivot = points.mean(axis=0)
+    radius = float(np.ptp(points, axis=0).max() / 2)
+    free = np.eye(6)[IN_PLANE] if grid.shape[0] == 1 else np.eye(6)
+    pose = Pose()
+    for number in range(_MOST_STEPS):
         distances, normals = nearest((points - pose.shift) @ pose.matrix)
         normals = normals @ pose.matrix.T
         design = np.hstack([normals, np.cross(points - pivot, normals) / radius]) @ free.T
-        weights = (
-            1
-            / (
-                1
-                + (
-                    distances
-                    / max(3 * np.quantile(np.abs(distances), 0.4), 0.1 * grid.voxel, radius * 0.2 * 0.6**number)
-                )
-                ** 2
-            )
-            ** 2
-        )
-        normal = design.T * weights @ design
-        step = (
-            np.linalg.solve(normal + 1e-4 * normal.max() * np.eye(len(free)), design.T @ (weights * distances)) @ free
-        )
+
+        # Points far beyond `width` hardly count. It starts wide, and narrows to the distances of the nearer points.
+        narrowing = radius * 0.2 * 0.6**number
+        width = max(3 * np.quantile(np.abs(distances), 0.4), 0.1 * grid.voxel, narrowing)
+        weights = 1 / (1 + (distances / width) ** 2) ** 2
+
+        normal_matrix = design.T * weights @ design
+        damped = normal_matrix + _DAMPING * normal_matrix.max() * np.eye(len(free))
+        step = np.linalg.solve(damped, design.T @ (weights * distances)) @ free
         pose = nudged(pose, step, pivot, radius)
-        if number > 10 and np.linalg.norm(step) < 1e-3 * grid.voxel:
+        if number > _LEAST_STEPS and np.linalg.norm(step) < _SETTLED * grid.voxel:
             break
     return pose
 

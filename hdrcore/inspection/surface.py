@@ -1,4 +1,8 @@
-"""A part's surface, as compact arrays in voxels. Only it is held in memory; the volume passes through in blocks."""
+"""A part's surface, as compact arrays in voxels. Only it is held in memory; the volume passes through in blocks.
+
+This is the surface that inspection measures. Marching cubes gives its topology, and each point then moves to the edge
+that lies half-way between the levels on its two sides: a local ISO-50. For one global threshold, see `isosurface.py`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdrcore.inspection.blocks import VoxelBox, Voxels
+from hdrcore.inspection.isosurface import marching_cubes
 from hdrcore.inspection.levels import MaterialLevels
 from hdrcore.inspection.regions import Labelled, Regions, labelled, reach
 from hdrcore.jit.edges import REACH, find_edges
@@ -109,8 +114,6 @@ def profile_spread(levels: MaterialLevels) -> float:
 def _in_block(
     voxels: Voxels, levels: MaterialLevels, material: int, block: VoxelBox
 ) -> tuple[_Piece | None, Labelled, Labelled]:
-    from skimage.measure import marching_cubes
-
     box, guide = reach(voxels, block), max(levels.first, 1)
     outer = box.grown((REACH + 2) * voxels.axes)
     wide = voxels.rungs(outer, {0, guide, *levels.rungs})
@@ -124,7 +127,7 @@ def _in_block(
 
     # The topology comes from the mask alone, so each vertex lies in the middle of an edge between two voxels.
     solid = np.pad(~outside, lids)
-    middles, faces, *_ = marching_cubes(solid.astype(np.float32), 0.5, method="lorensen")  # Lewiner's pinches at ties.
+    middles, faces = marching_cubes(solid.astype(np.float32), 0.5)
     low, high = np.floor(middles).astype(int), np.ceil(middles).astype(int)
     rising = solid[tuple(low.T)][:, None]
     inner, beyond = np.where(rising, low, high) - lids[:, 0], np.where(rising, high, low) - lids[:, 0]
