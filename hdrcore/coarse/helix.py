@@ -11,7 +11,9 @@ from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.reconstruction.katsevich import field_radius
 from hdrcore.threads import Workers
 
-_COLUMNS, _VIEWS_A_TURN = 96, 180  # of the coarse volume: a little finer than the views that it is checked against
+# The coarse volume is a little finer than the views that it is checked against.
+_COLUMNS = 96
+_VIEWS_A_TURN = 180
 _ROOM = 16 << 20  # bytes, for its filtered views
 
 
@@ -21,22 +23,44 @@ def coarse_copy(rays: Rays, helix: Helix, workers: Workers) -> tuple[Rays, Grid,
     The part may go on past the ends. So the grid holds all rays, and those that leave its whole slices are marked
     as bounds, which the checks leave out.
     """
-    geometry, (_, rows, columns) = rays.geometry, rays.stream.shape
-    grid = geometry.default_grid(geometry.default_grid().voxel * max(1, round(columns / _COLUMNS)))
-    along = np.abs(helix.places - helix.places[0])
-    even = np.linspace(0, along[-1], math.ceil(_VIEWS_A_TURN * along[-1] / (2 * np.pi)) + 1)
-    views = helix.order[np.unique(np.minimum(np.searchsorted(along, even), len(along) - 1))]
+    geometry = rays.geometry
+    _, rows, columns = rays.stream.shape
+    factor = max(1, round(columns / _COLUMNS))
+    grid = geometry.default_grid(factor * geometry.default_grid().voxel)
+    views = _evenly_spaced_views(helix)
     fewer = Computed((len(views), rows, columns), lambda k: rays.stream.read(int(views[k])))
     volume = fdk_stream(fewer, geometry[views], grid, "ramp", Workers(workers.threads), room=_ROOM)
-    radius, rigs = field_radius(helix, geometry), helix.rigs(geometry)
-    (first, last), corners = helix.whole_slices(radius), rigs.corner - rigs.source
-    down, across = np.arange(rows, dtype=np.float32)[:, None], np.arange(columns, dtype=np.float32)
+    return _within_whole_slices(rays, helix), grid, volume
+
+
+def _evenly_spaced_views(helix: Helix) -> np.ndarray:
+    """Return about `_VIEWS_A_TURN` views of each turn, from the lowest to the highest."""
+    turned = np.abs(helix.places - helix.places[0])
+    count = math.ceil(_VIEWS_A_TURN * turned[-1] / (2 * np.pi)) + 1
+    places = np.searchsorted(turned, np.linspace(0, turned[-1], count))
+    return helix.order[np.unique(np.minimum(places, len(turned) - 1))]
+
+
+def _within_whole_slices(rays: Rays, helix: Helix) -> Rays:
+    """Return the rays, with a negative weight on each that leaves the whole slices inside the field of view."""
+    geometry = rays.geometry
+    radius = field_radius(helix, geometry)
+    first, last = helix.whole_slices(radius)
+    rigs = helix.rigs(geometry)
+    corners = rigs.corner - rigs.source
+    _, rows, columns = rays.stream.shape
+    row = np.arange(rows, dtype=np.float32)[:, None]
+    column = np.arange(columns, dtype=np.float32)
 
     def marked(view: int, frame: Frame) -> Frame:
-        steps = np.array([corners[view], rigs.row_step[view], rigs.column_step[view]], np.float32)
-        ahead, up = (start + down * row + across * column for start, row, column in steps.T[1:])
-        slope, height = up / ahead, float(geometry.source[view, 2]) - (first + last) / 2
-        within = np.abs(height + helix.radius * slope) + radius * np.abs(slope) <= (last - first) / 2
+        corner, row_step, column_step = np.array(
+            [corners[view], rigs.row_step[view], rigs.column_step[view]], np.float32
+        )
+        ahead = corner[1] + row * row_step[1] + column * column_step[1]
+        up = corner[2] + row * row_step[2] + column * column_step[2]
+        slope = up / ahead
+        source_height = float(geometry.source[view, 2]) - (first + last) / 2
+        within = np.abs(source_height + helix.radius * slope) + radius * np.abs(slope) <= (last - first) / 2
         return Frame(frame.values, np.where(within, frame.weights, -np.abs(frame.weights)))
 
-    return Rays(mapped(rays.stream, marked), geometry), grid, volume
+    return Rays(mapped(rays.stream, marked), geometry)

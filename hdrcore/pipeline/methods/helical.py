@@ -9,8 +9,9 @@ from hdrcore.reconstruction.katsevich import HelixFilter, field_radius
 def whole_grid(rays: Rays, helix: Helix, grid: Grid) -> Grid:
     """Return a grid cut to the slices in which every voxel of the field of view has its whole PI interval."""
     first, last = helix.whole_slices(field_radius(helix, rays.geometry))
-    slices, middle = max(1, int((last - first) / grid.voxel)), (first + last) / 2
-    return Grid((slices, *grid.shape[1:]), grid.voxel, (0, 0, round(middle, 9) + 0.0))
+    slices = max(1, int((last - first) / grid.voxel))
+    middle = round((first + last) / 2, 9) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    return Grid((slices, *grid.shape[1:]), grid.voxel, (0, 0, middle))
 
 
 def views_read(rays: Rays, helix: Helix, grid: Grid) -> int:
