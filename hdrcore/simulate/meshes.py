@@ -16,7 +16,8 @@ class MeshPhantom(Phantom):
     def __init__(self, mesh: Mesh, material: Material) -> None:
         if not mesh.closed:
             raise InputError("the mesh is not closed; read_mesh mends what can be mended")
-        self.mesh, self.materials = mesh, (material,)
+        self.mesh = mesh
+        self.materials = (material,)
 
     def shifted(self, by: tuple[float, float, float]) -> "MeshPhantom":  # type: ignore[override]
         return MeshPhantom(self.mesh.moved(shift=by), self.materials[0])
@@ -25,7 +26,7 @@ class MeshPhantom(Phantom):
         return path_lengths(self.mesh, geometry[view], Workers())
 
     def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:
-        return self._values(kev)[0] * voxelise(self.mesh, grid, Workers(), oversample)
+        return self._attenuations(kev)[0] * voxelise(self.mesh, grid, Workers(), oversample)
 
     def _shares(self, grid: Grid) -> np.ndarray:
         return np.clip(voxelise(self.mesh, grid, Workers()), 0, 1)[None]
@@ -39,19 +40,26 @@ def solid_mesh(solid: Solid) -> Mesh:
     from trimesh import creation
 
     if solid._kind == BOX:
-        made = creation.box((2, 2, 2))
+        unit_solid = creation.box((2, 2, 2))
+    elif solid._kind == CYLINDER:
+        unit_solid = creation.cylinder(radius=1, height=2, sections=96)
     else:
-        made = creation.cylinder(1, 2, 96) if solid._kind == CYLINDER else creation.icosphere(4)
-    mesh = Mesh(made.vertices, made.faces).moved(np.linalg.inv(solid._frame()[:, :3]), solid.centre)
+        unit_solid = creation.icosphere(subdivisions=4)
+    mesh = Mesh(unit_solid.vertices, unit_solid.faces).moved(np.linalg.inv(solid._frame()[:, :3]), solid.centre)
     return cavity(mesh) if solid.material is None else mesh
 
 
 def slab(upper: np.ndarray, lower: np.ndarray, height: float) -> Mesh:
     """Return the prism, `height` tall, between two `[point, xy]` curves that run from left to right."""
-    loop = np.concatenate([lower, upper[::-1]])
-    count, k = len(loop), np.arange(len(lower) - 1)
-    a, b, facing = np.arange(count), np.roll(np.arange(count), -1), count - 1 - k
-    lid = np.concatenate([np.column_stack([k, k + 1, facing - 1]), np.column_stack([k, facing - 1, facing])])
-    sides = [np.column_stack([a, b, b + count]), np.column_stack([a, b + count, a + count])]
-    vertices = np.concatenate([np.pad(loop, [(0, 0), (0, 1)], constant_values=z) for z in (-height / 2, height / 2)])
+    outline = np.concatenate([lower, upper[::-1]])
+    count = len(outline)
+    vertices = np.concatenate([np.pad(outline, [(0, 0), (0, 1)], constant_values=z) for z in (-height / 2, height / 2)])
+
+    # A lid joins each point of the lower curve to the one above it. The top's vertices come `count` after the bottom's.
+    below = np.arange(len(lower) - 1)
+    above = count - 1 - below
+    lid = np.concatenate([np.column_stack([below, below + 1, above - 1]), np.column_stack([below, above - 1, above])])
+    start = np.arange(count)
+    end = np.roll(start, -1)
+    sides = [np.column_stack([start, end, end + count]), np.column_stack([start, end + count, start + count])]
     return Mesh(vertices, np.concatenate([lid[:, ::-1], lid + count, *sides]))

@@ -10,7 +10,10 @@ from hdrcore.physics.transport import Medium, Transport
 from hdrcore.simulate.solids import Phantom
 from hdrcore.threads import Workers
 
-_VOXELS, _CELLS, _VIEWS = 96, 32, 72  # along the phantom's longest side; along the detector's; round the part
+_VOXELS = 96  # along the phantom's longest side
+_CELLS = 32  # along the detector's longest side
+_VIEWS = 72  # round the part
+_LEVEL = 1e-6  # Of the source's distance. A source that rises by less is on a circle.
 
 
 def medium_of(phantom: Phantom) -> Medium:
@@ -20,7 +23,8 @@ def medium_of(phantom: Phantom) -> Medium:
         raise InputError("scatter needs a phantom of named materials, and not of attenuations")
     low, high = phantom._bounds()
     voxel = float(np.max(high - low)) / _VOXELS
-    grid = Grid(np.maximum(np.ceil((high - low)[::-1] / voxel - 1e-6), 1).astype(int), voxel, (low + high) / 2)
+    shape = np.maximum(np.ceil((high - low)[::-1] / voxel - 1e-6), 1).astype(int)
+    grid = Grid(shape, voxel, (low + high) / 2)
     return Medium(phantom._shares(grid), grid, names)
 
 
@@ -28,7 +32,8 @@ def part_scatter(
     phantom: Phantom, geometry: Geometry, kev: np.ndarray, spectra: np.ndarray, photons: int, seed: int
 ) -> ScatterField:
     """Return the scatter of a circular scan, by Monte Carlo transport."""
-    if np.ptp(geometry.source[:, 2]) > 1e-6 * np.abs(geometry.source).max():
+    if np.ptp(geometry.source[:, 2]) > _LEVEL * np.abs(geometry.source).max():
         raise InputError("scatter is simulated on a circular orbit, and not on a helix")
     views = geometry[spread(len(geometry), _VIEWS)]
-    return scatter_field(Transport(medium_of(phantom), kev, spectra), views, _CELLS, photons, seed, Workers.of(None))
+    transport = Transport(medium_of(phantom), kev, spectra)
+    return scatter_field(transport, views, _CELLS, photons, seed, Workers.of(None))

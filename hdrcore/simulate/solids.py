@@ -17,6 +17,8 @@ from hdrcore.threads import Workers
 Material = str | float
 Triple = tuple[float, float, float]
 
+_HOLE = -1  # In place of a material's number. It picks the last entry of a table, which is that of the holes.
+
 
 @dataclass(frozen=True)
 class Solid:
@@ -39,7 +41,7 @@ class Solid:
     _kind: ClassVar[int]
 
     def __post_init__(self) -> None:
-        self._frame()
+        self._frame()  # This refuses a bad centre, size or rotation.
 
     def _frame(self) -> np.ndarray:
         """Return the 3 x 4 map from mm to the coordinates in which the solid spans -1 to 1."""
@@ -49,10 +51,12 @@ class Solid:
 
     def _holds(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return whether each point lies inside."""
-        a, b, c = ((row[0] * x + row[1] * y + row[2] * z + row[3]) ** 2 for row in self._frame())
+        xx, yy, zz = ((row[0] * x + row[1] * y + row[2] * z + row[3]) ** 2 for row in self._frame())
         if self._kind == ELLIPSOID:
-            return a + b + c <= 1
-        return np.maximum(a + b if self._kind == CYLINDER else np.maximum(a, b), c) <= 1
+            return xx + yy + zz <= 1
+        if self._kind == CYLINDER:
+            return np.maximum(xx + yy, zz) <= 1
+        return np.maximum(np.maximum(xx, yy), zz) <= 1
 
 
 class Ellipsoid(Solid):
@@ -83,30 +87,34 @@ class Phantom:
             raise InputError("a phantom needs at least one solid that is not a hole")
         self._kinds = np.array([solid._kind for solid in solids])
         self._frames = np.array([solid._frame() for solid in solids])
-        self._owners = np.array([-1 if s.material is None else self.materials.index(s.material) for s in solids])
+        self._material_numbers = np.array(
+            [_HOLE if solid.material is None else self.materials.index(solid.material) for solid in solids]
+        )
 
     def shifted(self, by: Triple) -> Self:
         """Return the phantom moved by (x, y, z) mm."""
-        return type(self)([replace(s, centre=tuple(np.add(s.centre, by))) for s in self.solids])
+        return type(self)([replace(solid, centre=tuple(np.add(solid.centre, by))) for solid in self.solids])
 
     def path_lengths(self, geometry: Geometry, view: int) -> np.ndarray:
         """Return `[material, row, column]`: the mm that each ray of one view runs in each of `materials`."""
-        rays = [geometry.source, geometry.corner, geometry.row_step, geometry.column_step]
+        vectors = [geometry.source, geometry.corner, geometry.row_step, geometry.column_step]
+        rays = np.array([vector[view] for vector in vectors])
         out = np.zeros((len(self.materials), *geometry.detector), np.float32)
-        trace_solids(np.array([r[view] for r in rays]), geometry.parallel, self._kinds, self._frames, self._owners, out)
+        trace_solids(rays, geometry.parallel, self._kinds, self._frames, self._material_numbers, out)
         return out
 
     def project(self, geometry: Geometry, *, kev: float | None = None, threads: int | None = None) -> np.ndarray:
         """Return exact line integrals, `[view, row, column]`. Named materials need a photon energy, `kev`."""
-        values = self._values(kev)[:-1, None, None]
-        views = Workers.of(threads).map(
-            lambda v: (values * self.path_lengths(geometry, v)).sum(0), range(len(geometry))
-        )
-        return np.array(views)
+        attenuations = self._attenuations(kev)[:-1, None, None]
+
+        def line_integrals(view: int) -> np.ndarray:
+            return (attenuations * self.path_lengths(geometry, view)).sum(0)
+
+        return np.array(Workers.of(threads).map(line_integrals, range(len(geometry))))
 
     def sample(self, grid: Grid, *, kev: float | None = None, oversample: int = 1) -> np.ndarray:
         """Return the attenuation on a grid, averaged over `oversample` points along each edge of a voxel."""
-        return self._averaged(self._values(kev), grid, oversample)
+        return self._averaged(self._attenuations(kev), grid, oversample)
 
     def _shares(self, grid: Grid) -> np.ndarray:
         """Return `[material, z, y, x]`: how much of each voxel each of `materials` fills."""
@@ -115,30 +123,37 @@ class Phantom:
 
     def _bounds(self) -> np.ndarray:
         """Return the lowest and the highest (x, y, z) of a box that holds the phantom."""
-        filled = self._frames[self._owners >= 0]
+        filled = self._frames[self._material_numbers != _HOLE]
         axes = np.linalg.inv(filled[:, :, :3])
-        centres, reach = -(axes @ filled[:, :, 3:])[..., 0], np.abs(axes).sum(axis=2)
+        centres = -(axes @ filled[:, :, 3:])[..., 0]
+        reach = np.abs(axes).sum(axis=2)
         return np.array([(centres - reach).min(axis=0), (centres + reach).max(axis=0)])
 
     def _averaged(self, values: np.ndarray, grid: Grid, oversample: int) -> np.ndarray:
         """Return each voxel's mean of `values`, which has one for each material and then one for the holes."""
-        z, y, x = grid.coordinates()
         shifts = ((np.arange(oversample) + 0.5) / oversample - 0.5) * grid.voxel
         volume = np.zeros(grid.shape, np.float32)
-        for dx, dy, dz in np.stack(np.meshgrid(shifts, shifts, shifts), axis=-1).reshape(-1, 3):
-            owner = np.full(grid.shape, -1, np.int16)
-            for solid, frame, index in zip(self.solids, self._frames, self._owners, strict=True):
-                reach = np.abs(np.linalg.inv(frame[:, :3])).sum(axis=1) + grid.voxel
-                i, j, k = (
-                    slice(*np.searchsorted(axis.ravel(), [middle - half, middle + half]))
-                    for axis, middle, half in zip((x, y, z), solid.centre, reach, strict=True)
-                )
-                owner[k, j, i][solid._holds(x[..., i] + dx, y[:, j] + dy, z[k] + dz)] = index
-            volume += values[owner]
+        for shift in np.stack(np.meshgrid(shifts, shifts, shifts), axis=-1).reshape(-1, 3):
+            volume += values[self._materials_at(grid, shift)]
         return volume / oversample**3
 
-    def _values(self, kev: float | None) -> np.ndarray:
-        """Return each material's attenuation, and then 0 for the holes."""
+    def _materials_at(self, grid: Grid, shift: np.ndarray) -> np.ndarray:
+        """Return `[z, y, x]`: the number of the material at (x, y, z) mm from each voxel's centre."""
+        z, y, x = grid.coordinates()
+        dx, dy, dz = shift
+        materials = np.full(grid.shape, _HOLE, np.int16)
+        for solid, frame, number in zip(self.solids, self._frames, self._material_numbers, strict=True):
+            # Only the voxels in the solid's bounding box are tested.
+            reach = np.abs(np.linalg.inv(frame[:, :3])).sum(axis=1) + grid.voxel
+            i, j, k = (
+                slice(*np.searchsorted(axis.ravel(), [middle - half, middle + half]))
+                for axis, middle, half in zip((x, y, z), solid.centre, reach, strict=True)
+            )
+            materials[k, j, i][solid._holds(x[..., i] + dx, y[:, j] + dy, z[k] + dz)] = number
+        return materials
+
+    def _attenuations(self, kev: float | None) -> np.ndarray:
+        """Return each material's attenuation in 1/mm, and then 0 for the holes."""
         if kev is None and any(isinstance(material, str) for material in self.materials):
             raise InputError("a phantom of named materials needs a photon energy: pass kev")
         energy = np.array([kev or 1.0])
