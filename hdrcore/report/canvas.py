@@ -22,4 +22,10 @@ def figure(path: Path, width: float, height: float, layout: Any = "constrained")
 
 def plain(text: str) -> str:
     """Return a user's text so that matplotlib shows it as it is, and not as a formula."""
-    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return printable.replace("$", r"\$")
+
+
+def series_colour(number: int) -> str:
+    """Return a colour from matplotlib's cycle of ten."""
+    return f"C{number % 10}"

@@ -1,13 +1,16 @@
-"""Plots of curves."""
+"""Plots of convergence, drift, beam hardening and scatter."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hdrcore.hardening.response import Points, Response
 from hdrcore.physics.scatter import ScatterField
-from hdrcore.report.canvas import figure
+from hdrcore.report.canvas import figure, series_colour
+
+_LOG_SCALE_RATIO = 10  # A curve that spans a larger ratio is drawn on a logarithmic scale.
 
 
 def convergence_figure(path: Path, curves: Mapping[str, Sequence[float]], title: str) -> None:
@@ -16,13 +19,13 @@ def convergence_figure(path: Path, curves: Mapping[str, Sequence[float]], title:
         drawn.suptitle(f"Convergence of {title}")
         for axes, (name, values) in zip(drawn.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True):
             axes.plot(range(1, len(values) + 1), values, ".-")
-            wide = len(values) > 0 and 0 < 10 * min(values) < max(values)
+            wide = len(values) > 0 and 0 < _LOG_SCALE_RATIO * min(values) < max(values)
             axes.set(xlabel="iteration", ylabel=name, yscale="log" if wide else "linear")
             axes.xaxis.get_major_locator().set_params(integer=True)
 
 
 def drift_figure(path: Path, shifts: np.ndarray) -> None:
-    """Draw each view's shift."""
+    """Draw the `[view, (across, down)]` shifts, in pixels."""
     with figure(path, 9, 4) as drawn:
         axes = drawn.subplots()
         axes.plot(shifts, linewidth=0.8, label=["across", "down"])
@@ -35,36 +38,50 @@ def calibration_figure(path: Path, responses: Sequence[Response], points: Sequen
     with figure(path, 12 if points else 7, 5) as drawn:
         axes, *residuals = drawn.subplots(1, 2 if points else 1, squeeze=False)[0]
         for k, response in enumerate(responses):
-            colour, at = f"C{k % 10}", np.linspace(0, response.usable, 200)
+            colour = series_colour(k)
             if points:
-                x, y = points[k]
-                axes.plot(x, y, ",", color=colour, alpha=0.3)
-                within = x <= response.usable
-                residuals[0].plot(x[within], (y - response.curve(x))[within], ",", color=colour, alpha=0.5)
-                residuals[0].set(xlabel="thickness (mm)", ylabel="measured less fitted")
-            label = f"{response.kv:g} kV, " if response.kv else ""
-            label += f"usable to {response.usable:.3g} mm"
-            label += "" if response.r_squared is None else f", R\u00b2 = {response.r_squared:.4f}"
-            axes.plot(at, response.curve(at), color="k", linewidth=0.7)
-            axes.axvline(response.usable, color=colour, linestyle=":", label=label)
+                _show_rays(axes, residuals[0], response, points[k], colour)
+            thickness = np.linspace(0, response.usable, 200)
+            axes.plot(thickness, response.curve(thickness), color="k", linewidth=0.7)
+            axes.axvline(response.usable, color=colour, linestyle=":", label=_response_label(response))
         axes.set(xlabel="thickness (mm)", ylabel="measured line integral", title="Beam hardening")
         axes.legend(loc="lower right")
 
 
+def _show_rays(axes: Any, residual_axes: Any, response: Response, points: Points, colour: str) -> None:
+    """Draw the measured rays, and the residuals of those within the usable thickness."""
+    thickness, measured = points
+    axes.plot(thickness, measured, ",", color=colour, alpha=0.3)
+    usable = thickness <= response.usable
+    residuals = measured - response.curve(thickness)
+    residual_axes.plot(thickness[usable], residuals[usable], ",", color=colour, alpha=0.5)
+    residual_axes.set(xlabel="thickness (mm)", ylabel="measured less fitted")
+
+
+def _response_label(response: Response) -> str:
+    label = f"usable to {response.usable:.3g} mm"
+    if response.kv:
+        label = f"{response.kv:g} kV, {label}"
+    if response.r_squared is not None:
+        label += f", R\u00b2 = {response.r_squared:.4f}"
+    return label
+
+
 def scatter_figure(path: Path, field: ScatterField, voltages: Sequence[float | None]) -> None:
     """Draw the scatter that was taken from the first view, and from the middle row of all views."""
-    percent, order = 100 * field.values, np.argsort(field.angles % 360)
+    sinograms = 100 * field.values[:, :, field.values.shape[2] // 2]  # [exposure, view, column], in percent
+    angles = field.angles % 360
     with figure(path, 12, 4.5) as drawn:
-        across, turning = drawn.subplots(1, 2)
-        for k, (own, kv) in enumerate(zip(percent[:, :, percent.shape[2] // 2], voltages, strict=True)):
-            across.plot(np.linspace(0, 1, own.shape[1]), own[0], label=f"{kv:g} kV" if kv else f"exposure {k + 1}")
-        across.set(xlabel="share of the detector's width", ylabel="% of the open beam", ylim=(0, None))
-        across.set_title("Scatter that was taken away: the first view's middle row")
-        across.legend()
-        shown = turning.imshow(own[order], aspect="auto", extent=(0, 1, *(field.angles % 360)[order[[-1, 0]]]))
-        turning.set(
-            xlabel="share of the detector's width",
-            ylabel="degrees",
-            title="That row in all views, of the last exposure",
-        )
-        drawn.colorbar(shown, ax=turning, label="% of the open beam")
+        first_view, all_views = drawn.subplots(1, 2)
+        for number, (sinogram, kv) in enumerate(zip(sinograms, voltages, strict=True), 1):
+            label = f"{kv:g} kV" if kv else f"exposure {number}"
+            first_view.plot(np.linspace(0, 1, sinogram.shape[1]), sinogram[0], label=label)
+        first_view.set(xlabel="share of the detector's width", ylabel="% of the open beam", ylim=(0, None))
+        first_view.set_title("Scatter that was taken away: the first view's middle row")
+        first_view.legend()
+
+        extent = (0, 1, angles.max(), angles.min())
+        shown = all_views.imshow(sinograms[-1, np.argsort(angles)], aspect="auto", extent=extent)
+        all_views.set(xlabel="share of the detector's width", ylabel="degrees")
+        all_views.set_title("That row in all views, of the last exposure")
+        drawn.colorbar(shown, ax=all_views, label="% of the open beam")

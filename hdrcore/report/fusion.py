@@ -10,7 +10,10 @@ from hdrcore.fusion.joining import Fused
 from hdrcore.fusion.stack import Stack
 from hdrcore.report.canvas import figure, plain
 
-_POINTS = 6000
+_POINTS = 6000  # in each scatter plot
+_LEAST_ROWS = 16  # A detector with fewer is shown as a sinogram, and not as a view.
+_SINOGRAM_VIEWS = 180
+_RED = (1, 0, 0)  # where no exposure served
 
 
 def fusion_figure(path: Path, stack: Stack) -> None:
@@ -25,15 +28,21 @@ def fusion_figure(path: Path, stack: Stack) -> None:
 
 
 def _gray_gain(axes: Any, stack: Stack, k: int) -> None:
-    dim, bright, link = stack.levels[k], stack.levels[k + 1], stack.links[k]
-    some = spread(dim.sample.raw.size, _POINTS)
-    x, y = ((s.sample.raw - s.sample.of(s.exposure.dark)).ravel()[some] for s in (dim, bright))
-    axes.plot(x, y, ".", color="0.7", markersize=2, label="all pixels")
-    some = spread(len(link.overlap.dim), _POINTS)
-    x, y = dim.air * np.exp(-link.overlap.dim[some]), bright.air * np.exp(-link.overlap.bright[some])
-    axes.plot(x, y, ".", markersize=2, label="valid in both")
-    at = np.linspace(link.overlap.dim.min(), link.overlap.dim.max(), 200)
-    axes.plot(dim.air * np.exp(-at), bright.air * np.exp(-link.curve(at)), "C3", linewidth=1, label="fit")
+    """Draw the counts of exposure `k + 1` against those of exposure `k`, and the curve that links them."""
+    dim, bright = stack.levels[k : k + 2]
+    link = stack.links[k]
+    overlap = link.overlap
+
+    def plot_as_counts(dim_integrals: np.ndarray, bright_integrals: np.ndarray, form: str, **style: Any) -> None:
+        axes.plot(dim.air * np.exp(-dim_integrals), bright.air * np.exp(-bright_integrals), form, **style)
+
+    pixels = spread(dim.sample.raw.size, _POINTS)
+    counts = [(level.sample.raw - level.sample.of(level.exposure.dark)).ravel()[pixels] for level in (dim, bright)]
+    axes.plot(*counts, ".", color="0.7", markersize=2, label="all pixels")
+    pixels = spread(len(overlap.dim), _POINTS)
+    plot_as_counts(overlap.dim[pixels], overlap.bright[pixels], ".", markersize=2, label="valid in both")
+    line_integrals = np.linspace(overlap.dim.min(), overlap.dim.max(), 200)
+    plot_as_counts(line_integrals, link.curve(line_integrals), "C3", linewidth=1, label="fit")
     axes.set(xlabel=plain(dim.exposure.name), ylabel=plain(bright.exposure.name))
     axes.set_title(f"slope {link.figures['slope']:.3f}, scatter {link.figures['scatter']:.3f}", size="medium", y=1)
     if k == 0:
@@ -41,24 +50,30 @@ def _gray_gain(axes: Any, stack: Stack, k: int) -> None:
 
 
 def _served(drawn: Any, fused: Fused) -> None:
+    """Draw the fused line integrals beside a map of the exposure that has the largest share in each."""
     from matplotlib import colormaps
     from matplotlib.patches import Patch
 
-    if fused.shape[1] >= 16:
-        values, shares, labels = fused.read(0).values, fused.shares(0), {"xlabel": "column", "ylabel": "row"}
+    count, rows, _ = fused.shape
+    if rows >= _LEAST_ROWS:
+        values = fused.read(0).values
+        shares = fused.shares(0)
+        ylabel = "row"
+        aspect = "equal"
     else:
-        views, row = spread(fused.shape[0], 180), fused.shape[1] // 2
-        values = np.array([fused.read(view).values[row] for view in views])
-        shares = np.stack([fused.shares(view)[:, row] for view in views], axis=1)
-        labels = {"xlabel": "column", "ylabel": "sampled view"}
-    aspect = "equal" if fused.shape[1] >= 16 else "auto"
+        views = spread(count, _SINOGRAM_VIEWS)
+        values = np.array([fused.read(view).values[rows // 2] for view in views])
+        shares = np.stack([fused.shares(view)[:, rows // 2] for view in views], axis=1)
+        ylabel = "sampled view"
+        aspect = "auto"
     colours = colormaps["viridis"](np.linspace(0, 1, len(shares)))[:, :3]
-    mixed = np.where(shares.max(axis=0)[..., None] > 0, colours[shares.argmax(axis=0)], (1, 0, 0))
+    exposure_map = np.where(shares.max(axis=0)[..., None] > 0, colours[shares.argmax(axis=0)], _RED)
     left, right = drawn.subplots(1, 2, gridspec_kw={"left": 0.07, "right": 0.77, "bottom": 0.12, "top": 0.91})
     drawn.colorbar(left.imshow(values, cmap="gray", aspect=aspect), label="line integral")
-    right.imshow(mixed, aspect=aspect, interpolation="nearest")
+    right.imshow(exposure_map, aspect=aspect, interpolation="nearest")
     for axes, title in ((left, "Fused"), (right, "Which exposure served most")):
-        axes.set(**labels)
+        axes.set(xlabel="column", ylabel=ylabel)
         axes.set_title(title, y=1)
-    keys = [Patch(color=c, label=plain(s.exposure.name)) for c, s in zip(colours, fused.stack.levels, strict=True)]
+    names = [plain(level.exposure.name) for level in fused.stack.levels]
+    keys = [Patch(color=colour, label=name) for colour, name in zip(colours, names, strict=True)]
     right.legend(handles=[*keys, Patch(color="red", label="none")], loc="center left", bbox_to_anchor=(1.02, 0.5))

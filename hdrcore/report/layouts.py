@@ -7,13 +7,18 @@ import numpy as np
 
 from hdrcore.frames import Stream, spread
 from hdrcore.layouts.seams import Seam
-from hdrcore.report.canvas import figure, plain
+from hdrcore.report.canvas import figure, plain, series_colour
+
+_SINOGRAM_VIEWS = 360
 
 
 def plan_figure(
     path: Path, near: float, far: float, width: float, circles: Sequence[tuple[float, float, float]]
 ) -> None:
-    """Draw the beam from above, whole and close up, with a numbered circle (x, y, radius) for each table."""
+    """Draw the beam from above, whole and close up, with a numbered circle (x, y, radius) for each table.
+
+    `near` and `far` run from the source to the axis and to the detector, which is `width` wide. All are in mm.
+    """
     turn = np.linspace(0, 2 * np.pi, 100)
     xs, ys, radii = np.array(circles).T
     with figure(path, 13, 6) as drawn:
@@ -23,10 +28,10 @@ def plan_figure(
             axes.plot([-width / 2, width / 2], [far - near] * 2, "k", linewidth=3)
             axes.plot(0, -near, "k*")
             for number, (x, y, radius) in enumerate(circles):
-                axes.plot(x + radius * np.cos(turn), y + radius * np.sin(turn), f"C{number % 10}", linewidth=1)
+                axes.plot(x + radius * np.cos(turn), y + radius * np.sin(turn), series_colour(number), linewidth=1)
             axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
         for number, (x, y, _) in enumerate(circles):
-            close.text(x, y, str(number + 1), color=f"C{number % 10}", ha="center", va="center")
+            close.text(x, y, str(number + 1), color=series_colour(number), ha="center", va="center")
         reach = 1.05 * max(np.max(np.abs(xs) + radii), width / 2 * near / far)
         depth = max(1.2 * radii.max(), reach / 3)
         close.set(xlim=(-reach, reach), ylim=(ys.min() - depth, depth), title="At the axis")
@@ -35,14 +40,15 @@ def plan_figure(
 
 def segments_figure(path: Path, stream: Stream, marks: Mapping[str, tuple[float, float, float]]) -> None:
     """Draw the middle row's sinogram, with each table's first column, axis and end."""
-    views = spread(stream.shape[0], 360)
-    sinogram = np.array([stream.read(view).values[stream.shape[1] // 2] for view in views])
+    count, rows, columns = stream.shape
+    views = spread(count, _SINOGRAM_VIEWS)
+    sinogram = np.array([stream.read(view).values[rows // 2] for view in views])
     with figure(path, 13, 5.5) as drawn:
         axes = drawn.subplots()
-        extent = (-0.5, stream.shape[2] - 0.5, stream.shape[0], 0)
+        extent = (-0.5, columns - 0.5, count, 0)
         drawn.colorbar(axes.imshow(sinogram, cmap="gray", aspect="auto", extent=extent), label="line integral")
         for number, (name, (start, axis, stop)) in enumerate(marks.items()):
-            axes.vlines([start - 0.5, axis, stop - 0.5], 0, stream.shape[0], f"C{number % 10}", ["-", ":", "-"])
+            axes.vlines([start - 0.5, axis, stop - 0.5], 0, count, series_colour(number), ["-", ":", "-"])
             axes.text(axis, 0, plain(name), ha="center", va="bottom")
         axes.set(xlabel="column", ylabel="view")
 
@@ -61,5 +67,5 @@ def seams_figure(path: Path, before: Sequence[Seam], after: Sequence[Seam], name
                 image = difference[:, difference.shape[1] // 2]
                 shown = axes.imshow(image, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto", extent=extent)
                 axes.set_title(f"{names[k]} | {names[k + 1]}\n{when}: RMS {seam.misfit:.4f}", fontsize="medium")
-                axes.set(xlabel="column", ylabel="sampled view" * (k == 0))
+                axes.set(xlabel="column", ylabel="sampled view" if k == 0 else "")
         drawn.colorbar(shown, ax=panels, label="line integral")

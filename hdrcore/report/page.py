@@ -15,11 +15,19 @@ from hdrcore.report.stacks import encoded
 MOST_VOIDS = 400
 """That the page lists, each with its cuts."""
 
-CUT_PIXELS, CUT_BYTES = 40, 3600
+CUT_PIXELS = 40
+"""Along each side of a cut through a void."""
+
+CUT_BYTES = 3600
+"""The budget for the picture of one void's cuts."""
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _PLOT_BYTES = 2_400_000  # of all plots
-_MOST_ROWS, _MOST_LETTERS = 500, 400
+_MOST_PLOTS = 40
+_MOST_ROWS = 500  # of a table
+_MOST_LETTERS = 400  # of a text
+_MOST_ITEMS = 12  # of a list
+_UNMEASURED = 255  # The byte that stands for NaN in a map. Those below it span the map's values.
 _SHOWN_OTHERWISE = {"preview.png", "surface.png", "deviation.png", "thickness.png"}
 
 
@@ -31,8 +39,8 @@ def write_page(path: Path, title: str, report: dict[str, Any], plots: list[Path]
     from jinja2 import Environment, FileSystemLoader
 
     environment = Environment(loader=FileSystemLoader(_TEMPLATES), autoescape=True, trim_blocks=True, finalize=_short)
-    environment.filters |= {"number": _number, "place": lambda mm: "" if mm is None else f"{mm:z.3f}", "spelt": _spelt}
-    plots = [plot for plot in plots if plot.suffix == ".png" and plot.name not in _SHOWN_OTHERWISE][:40]
+    environment.filters |= {"number": _number, "place": _place, "spelt": _spelt}
+    plots = [plot for plot in plots if plot.suffix == ".png" and plot.name not in _SHOWN_OTHERWISE][:_MOST_PLOTS]
     mesh = parts.get("mesh", {})
     voids = mesh.get("fits", {}).get("voids", [])[:MOST_VOIDS]
     data = {name: parts.get(name) for name in ("slices", "model", "cuts")} | {"voids": voids}
@@ -53,49 +61,70 @@ def write_page(path: Path, title: str, report: dict[str, Any], plots: list[Path]
 def packed_model(mesh: Mesh, maps: dict[str, tuple[np.ndarray, tuple[float, float], np.ndarray]]) -> dict[str, Any]:
     """Return a light mesh as the page's script reads it. Each map has values, their span, and 255 colours for it."""
     used, faces = np.unique(mesh.faces, return_inverse=True)
-    low, size = mesh.vertices[used].min(axis=0), float(np.ptp(mesh.vertices[used], axis=0).max())
-
-    def text(array: np.ndarray, kind: str) -> str:
-        return base64.b64encode(array.astype(kind).tobytes()).decode()
-
-    model: dict[str, Any] = {"corner": low.tolist(), "size": size, "faces": text(faces, "<u4"), "maps": {}}
-    model["points"] = text(np.rint((mesh.vertices[used] - low) * 65535 / size), "<u2")
+    corner = mesh.vertices[used].min(axis=0)
+    size = float(np.ptp(mesh.vertices[used], axis=0).max())
+    model: dict[str, Any] = {"corner": corner.tolist(), "size": size, "faces": _base64(faces, "<u4"), "maps": {}}
+    model["points"] = _base64(np.rint((mesh.vertices[used] - corner) * 65535 / size), "<u2")
     for name, (values, (least, most), colours) in maps.items():
-        counts = np.nan_to_num(np.rint(np.clip((values[used] - least) / (most - least), 0, 1) * 254), nan=255)
+        shares = np.clip((values[used] - least) / (most - least), 0, 1)
+        counts = np.nan_to_num(np.rint(shares * (_UNMEASURED - 1)), nan=_UNMEASURED)
         model["maps"][name] = {
-            "values": text(counts, "u1"),
+            "values": _base64(counts, "u1"),
             "span": [least, most],
-            "colours": text(255 * colours, "u1"),
+            "colours": _base64(255 * colours, "u1"),
         }
     return model
 
 
-def _plot(path: Path, most: float) -> str | None:
-    """Return a plot as a data address. One that is gone or damaged is left out."""
+def _base64(array: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(array.astype(dtype).tobytes()).decode()
+
+
+def _plot(path: Path, most_bytes: float) -> str | None:
+    """Return a plot as a data URL. One that is gone or damaged is left out."""
     from PIL import Image
 
     try:
         with reading(path):
-            if path.stat().st_size <= most and (data := path.read_bytes()).startswith(b"\x89PNG"):
-                return "data:image/png;base64," + base64.b64encode(data).decode()
+            if path.stat().st_size <= most_bytes:
+                data = path.read_bytes()
+                if data.startswith(b"\x89PNG"):
+                    return "data:image/png;base64," + base64.b64encode(data).decode()
             with Image.open(path) as image:
-                return encoded(np.asarray(image.convert("RGB")), most)
+                return encoded(np.asarray(image.convert("RGB")), most_bytes)
     except InputError:
         return None
 
 
 def _short(value: Any) -> Any:
-    long = type(value) is str and len(value) > _MOST_LETTERS and not value.startswith("data:image/")
-    return value[:_MOST_LETTERS] + "\u2026" if long else "" if value is None else value
+    """Return a value as the template prints it: nothing for None, and a long text cut off, unless it is a picture."""
+    if value is None:
+        return ""
+    if type(value) is str and len(value) > _MOST_LETTERS and not value.startswith("data:image/"):
+        return value[:_MOST_LETTERS] + "\u2026"
+    return value
 
 
 def _number(value: float | None, digits: int = 4) -> str:
-    return "" if value is None else f"{value:z.{digits}g}" if abs(value) < 10**digits else f"{value:.0f}"
+    """Return a number to so many significant digits. A large one is written out, with no exponent."""
+    if value is None:
+        return ""
+    if abs(value) < 10**digits:
+        return f"{value:z.{digits}g}"
+    return f"{value:.0f}"
+
+
+def _place(mm: float | None) -> str:
+    return "" if mm is None else f"{mm:z.3f}"
 
 
 def _spelt(value: Any) -> str:
+    """Return any value of a report as one line of text."""
     if isinstance(value, dict):
         return ", ".join(f"{key} {_spelt(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        return ", ".join(map(_spelt, value[:12])) + ", \u2026" * (len(value) > 12)
-    return _number(value, 6) if isinstance(value, float) else str(value).replace("None", "none")
+        text = ", ".join(map(_spelt, value[:_MOST_ITEMS]))
+        return f"{text}, \u2026" if len(value) > _MOST_ITEMS else text
+    if isinstance(value, float):
+        return _number(value, 6)
+    return str(value).replace("None", "none")

@@ -12,27 +12,40 @@ from PIL import Image
 from hdrcore.geometry import Grid
 from hdrcore.geometry.grid import coarser
 from hdrcore.io.volumes.common import Planes, Share, planes
+from hdrcore.report.slices import THIN
 from hdrcore.threads import blocks
 
 BYTES = 6_000_000
-"""The most that all slices take, before they are spelt as text."""
+"""The most that all slices take, before they are encoded in base64."""
 
-_SLICES, _PIXELS, _FLAT_PIXELS = 48, 512, 2048
+_SLICES = 48  # in each direction
+_PIXELS = 512  # along a picture's longest side
+_THIN_PIXELS = 2048  # The same for a thin volume, which has few pictures.
 _THUMBNAIL = 384**3  # voxels
+_SAMPLED_SLICES = 8  # at most, to find the span of values
+_SAMPLED_PIXELS = 50_000  # of each of those
+_SPAN_QUANTILES = (0.002, 0.9995)
+_SPAN_BELOW_ZERO = 0.25  # The most that the span reaches below zero, as a share of its top.
+_WINDOW_BELOW_ZERO = 0.1  # The same, for the gray window with which the page opens.
+_HEADROOM = 1.15
+_PNG_PIXELS_A_BYTE = 2  # A picture with more pixels for each byte of its budget is not tried as a PNG.
+_JPEG_QUALITIES = (88, 70, 40)
+_LEAST_PIXELS = 16  # A picture that is narrower is not shrunk further.
 
 
 def encoded(image: np.ndarray, most: float) -> str:
-    """Return an 8-bit image as a data address of at most about so many bytes: without loss, if that is possible."""
+    """Return an 8-bit image as a data URL of at most about so many bytes: without loss, if that is possible."""
     picture = Image.fromarray(image)
-    tries: list[dict[str, Any]] = [{"format": "png", "compress_level": 3}] * (
-        image.shape[0] * image.shape[1] < 2 * most
-    )
-    tries += [{"format": "jpeg", "quality": quality} for quality in (88, 70, 40)]
+    encodings: list[dict[str, Any]] = []
+    if picture.width * picture.height < _PNG_PIXELS_A_BYTE * most:
+        encodings.append({"format": "png", "compress_level": 3})
+    encodings += [{"format": "jpeg", "quality": quality} for quality in _JPEG_QUALITIES]
     while True:
-        for settings in tries:
-            picture.save(data := io.BytesIO(), **settings)
-            if data.tell() <= most or max(picture.size) < 16:
-                return f"data:image/{settings['format']};base64,{base64.b64encode(data.getvalue()).decode()}"
+        for encoding in encodings:
+            data = io.BytesIO()
+            picture.save(data, **encoding)
+            if data.tell() <= most or max(picture.size) < _LEAST_PIXELS:
+                return f"data:image/{encoding['format']};base64,{base64.b64encode(data.getvalue()).decode()}"
         picture = picture.reduce(2)
 
 
@@ -50,6 +63,7 @@ def thumbnail(volume: Planes, grid: Grid, share: Share) -> tuple[Planes, Grid]:
 
 
 def _shrunk(volume: Planes, factor: int, run: range) -> np.ndarray:
+    """Return the mean of a run of slices, binned by `factor`."""
     mean = reduce(np.add, planes(volume, run)) / np.float32(len(run))
     mean = np.pad(mean, [(0, -size % factor) for size in mean.shape], "edge")
     return mean.reshape(-1, factor, mean.shape[1] // factor, factor).mean(axis=(1, 3))
@@ -57,45 +71,78 @@ def _shrunk(volume: Planes, factor: int, run: range) -> np.ndarray:
 
 def slice_stacks(volume: Planes, grid: Grid) -> dict[str, Any]:
     """Return evenly spaced slices across z, y and x, from one pass over a volume; and the values that they span."""
-    (nz, ny, nx), thin = grid.shape, grid.shape[0] <= 4
-    step = math.ceil(max(grid.shape) / (_FLAT_PIXELS if thin else _PIXELS))
+    thin = grid.shape[0] <= THIN
+    factor = math.ceil(max(grid.shape) / (_THIN_PIXELS if thin else _PIXELS))
     picks = [np.unique(((np.arange(_SLICES) + 0.5) * count / _SLICES).astype(int)) for count in grid.shape]
-    values = np.concatenate([volume[z].ravel()[:: 1 + ny * nx // 50_000] for z in picks[0][:: 1 + len(picks[0]) // 8]])
-    low, high = np.quantile(values, [0.002, 0.9995]).tolist()
-    low, high = min(max(low, -0.25 * abs(high)), 0.0), high if high > 0 else float(values.max())
-    span = low, 1.15 * high if high > 0 else low + 1
+    span = _value_span(volume, grid, picks[0])
+    low, high = span
+    pictures = _pictures(volume, grid, picks, factor, span)
 
-    def binned(image: np.ndarray, axis: int) -> np.ndarray:
-        if step == 1:
-            return image
-        starts = np.arange(0, image.shape[axis], step)
-        return sum(image.take(np.minimum(starts + k, image.shape[axis] - 1), axis) for k in range(step)) / step  # type: ignore[return-value]
+    corner = grid.origin - grid.voxel / 2
+    sides = np.ceil(np.array(grid.shape[::-1]) / factor) * factor * grid.voxel
+    stacks = []
+    for normal, indices, images in zip((2, 1, 0), picks, pictures, strict=False):
+        axes = [axis for axis in range(3) if axis != normal]
+        stacks.append(
+            {
+                "normal": normal,
+                "axes": axes,
+                "places": (grid.origin[normal] + grid.voxel * indices).tolist(),
+                "corner": corner[axes].tolist(),
+                "sides": sides[axes].tolist(),
+                "images": images,
+            }
+        )
+    return {"span": span, "window": [max(low, -_WINDOW_BELOW_ZERO * abs(high)), high], "stacks": stacks}
 
-    most = BYTES / sum(map(len, picks[:1] if thin else picks))
-    images: list[list[str]] = [[]]
-    upright = [
-        np.empty((len(own), -(-nz // step), -(-n // step)), np.uint8) for own, n in ((picks[1], nx), (picks[2], ny))
-    ]
+
+def _value_span(volume: Planes, grid: Grid, slices: np.ndarray) -> tuple[float, float]:
+    """Return the values that become black and white, from a few of the `slices`. Extreme voxels do not set them."""
+    _, ny, nx = grid.shape
+    slices = slices[:: 1 + len(slices) // _SAMPLED_SLICES]
+    values = np.concatenate([volume[z].ravel()[:: 1 + ny * nx // _SAMPLED_PIXELS] for z in slices])
+    low, high = np.quantile(values, _SPAN_QUANTILES).tolist()
+    low = min(max(low, -_SPAN_BELOW_ZERO * abs(high)), 0.0)
+    if high <= 0:
+        high = float(values.max())
+    if high > 0:
+        return low, _HEADROOM * high
+    return low, low + 1
+
+
+def _pictures(
+    volume: Planes, grid: Grid, picks: list[np.ndarray], factor: int, span: tuple[float, float]
+) -> list[list[str]]:
+    """Return data URLs of the slices picked across z, y and x, binned by `factor`. A thin volume has only the first."""
+    nz, ny, nx = grid.shape
+    z_picks, y_picks, x_picks = picks
+    thin = nz <= THIN
+    most_bytes = BYTES / (len(z_picks) if thin else sum(map(len, picks)))
+    height = math.ceil(nz / factor)
+    across_z = []
+    across_y = np.empty((len(y_picks), height, math.ceil(nx / factor)), np.uint8)
+    across_x = np.empty((len(x_picks), height, math.ceil(ny / factor)), np.uint8)
     for z in range(nz):
         # Of each few slices only the middle one is read, unless it is shown itself.
-        if z not in picks[0] and z != min(z // step * step + step // 2, nz - 1):
+        row = z // factor
+        middle = min(row * factor + factor // 2, nz - 1)
+        if z not in z_picks and z != middle:
             continue
         plane = volume[z]
-        if z in picks[0]:
-            images[0].append(encoded(in_bytes(binned(binned(plane, 0), 1), span)[::-1], most))
-        for stack, lines in zip(upright, (plane[picks[1]], plane[:, picks[2]].T), strict=True):
-            stack[:, z // step] = in_bytes(binned(lines, 1), span)
-    images += [[encoded(image[::-1], most) for image in stack] for stack in upright * (not thin)]
-    corner, sides = grid.origin - grid.voxel / 2, np.ceil(np.array(grid.shape[::-1]) / step) * step * grid.voxel
-    stacks = [
-        {
-            "normal": normal,
-            "axes": (axes := [axis for axis in range(3) if axis != normal]),
-            "places": (grid.origin[normal] + grid.voxel * own).tolist(),
-            "corner": corner[axes].tolist(),
-            "sides": sides[axes].tolist(),
-            "images": pictures,
-        }
-        for normal, own, pictures in zip((2, 1, 0), picks, images, strict=False)
-    ]
-    return {"span": span, "window": [max(low, -0.1 * abs(span[1])), span[1]], "stacks": stacks}
+        if z in z_picks:
+            image = in_bytes(_binned(_binned(plane, factor, 0), factor, 1), span)
+            across_z.append(encoded(image[::-1], most_bytes))
+        across_y[:, row] = in_bytes(_binned(plane[y_picks], factor, 1), span)
+        across_x[:, row] = in_bytes(_binned(plane[:, x_picks].T, factor, 1), span)
+    if thin:
+        return [across_z]
+    return [across_z, *([encoded(image[::-1], most_bytes) for image in stack] for stack in (across_y, across_x))]
+
+
+def _binned(image: np.ndarray, factor: int, axis: int) -> np.ndarray:
+    """Return the means of `factor` pixels along one axis. The last pixel is repeated to fill the last bin."""
+    if factor == 1:
+        return image
+    size = image.shape[axis]
+    starts = np.arange(0, size, factor)
+    return reduce(np.add, (image.take(np.minimum(starts + k, size - 1), axis) for k in range(factor))) / factor

@@ -10,37 +10,50 @@ from hdrcore.jit.raster import NEAREST, rasterise
 from hdrcore.meshes.mesh import Mesh, area_vectors, incidence, unit
 from hdrcore.report.canvas import drawing, figure
 
-METAL, CUT, UNSEEN = (0.72, 0.76, 0.82), (0.9, 0.45, 0.25), (0.6, 0.3, 0.7)
+METAL = (0.72, 0.76, 0.82)
+CUT = (0.9, 0.45, 0.25)
+UNSEEN = (0.6, 0.3, 0.7)
 
-_SIZE = 700
+_SIZE = 700  # pixels along each side of a picture
+_FILL = 0.94  # The share of that which the mesh spans.
+_CREASE_COSINE = 0.8  # A face that is turned further from a vertex's normal is shaded flat, so creases stay sharp.
 
 
 def shaded(mesh: Mesh, colours: Any, azimuth: float, elevation: float) -> np.ndarray:
     """Return an RGB picture of a mesh with `[vertex, rgb]` colours. At azimuth 0 the eye is where the source is."""
-    a, e = np.radians([azimuth, elevation])
-    toward = np.array([np.sin(a) * np.cos(e), -np.cos(a) * np.cos(e), np.sin(e)])
-    right = np.array([np.cos(a), np.sin(a), 0])
+    turn, tilt = np.radians([azimuth, elevation])
+    toward = np.array([np.sin(turn) * np.cos(tilt), -np.cos(turn) * np.cos(tilt), np.sin(tilt)])
+    right = np.array([np.cos(turn), np.sin(turn), 0])
     up = np.cross(toward, right)
     points = mesh.vertices @ np.array([right, -up, -toward]).T
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
-    points = points * (0.94 * _SIZE / np.ptp(points[:, :2], axis=0).max()) + _SIZE / 2
-    areas = area_vectors(mesh.vertices, mesh.faces)
-    flat, smooth = unit(areas)[:, None], unit(incidence(mesh.faces, len(points)) @ areas)[mesh.faces]
-    normals = np.where(np.sum(flat * smooth, axis=2, keepdims=True) > 0.8, smooth, flat)  # Creases stay sharp.
-    light = (
-        0.35 + 0.3 * np.maximum(normals @ toward, 0) + 0.45 * np.maximum(normals @ unit(toward + up - 0.7 * right), 0)
-    )
-    image = np.ones((_SIZE, _SIZE, 4))
+    points = points * (_FILL * _SIZE / np.ptp(points[:, :2], axis=0).max()) + _SIZE / 2
+
+    # Light comes from all round, from the eye, and from the upper left.
+    normals = _corner_normals(mesh)
+    upper_left = unit(toward + up - 0.7 * right)
+    light = 0.35 + 0.3 * np.maximum(normals @ toward, 0) + 0.45 * np.maximum(normals @ upper_left, 0)
+
+    image = np.ones((_SIZE, _SIZE, 4))  # depth, red, green and blue
     image[:, :, 0] = np.inf
     rasterise(points, mesh.faces, NEAREST, np.broadcast_to(colours, points.shape)[mesh.faces] * light[..., None], image)
     return np.clip(image[:, :, 1:], 0, 1)
 
 
+def _corner_normals(mesh: Mesh) -> np.ndarray:
+    """Return `[face, corner, xyz]` normals for shading."""
+    areas = area_vectors(mesh.vertices, mesh.faces)
+    flat = unit(areas)[:, None]
+    smooth = unit(incidence(mesh.faces, len(mesh.vertices)) @ areas)[mesh.faces]
+    return np.where(np.sum(flat * smooth, axis=2, keepdims=True) > _CREASE_COSINE, smooth, flat)
+
+
 def surface_figure(path: Path, panels: Sequence[tuple[str, Mesh, Any, float, float]]) -> None:
     """Draw titled meshes side by side, each with its colours, azimuth and elevation."""
     with figure(path, 6 * len(panels), 6.3) as drawn:
-        for axes, (title, *view) in zip(drawn.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-            axes.imshow(shaded(*view))  # type: ignore[arg-type]
+        cells = drawn.subplots(1, len(panels), squeeze=False)[0]
+        for axes, (title, mesh, colours, azimuth, elevation) in zip(cells, panels, strict=True):
+            axes.imshow(shaded(mesh, colours, azimuth, elevation))
             axes.set_title(title)
             axes.set_axis_off()
 
@@ -64,7 +77,8 @@ class Scale(NamedTuple):
         with drawing:
             from matplotlib import colormaps
 
-        return colormaps[self.colours].with_extremes(bad=UNSEEN)((values - self.span[0]) / np.ptp(self.span))[:, :3]
+        colour_map = colormaps[self.colours].with_extremes(bad=UNSEEN)
+        return colour_map((values - self.span[0]) / np.ptp(self.span))[:, :3]
 
 
 def map_figure(path: Path, surface: Mesh, values: np.ndarray, sample: np.ndarray, scale: Scale) -> None:
@@ -73,7 +87,8 @@ def map_figure(path: Path, surface: Mesh, values: np.ndarray, sample: np.ndarray
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
-    colours, y = scale(values), surface.vertices[:, 1]
+    colours = scale(values)
+    y = surface.vertices[:, 1]
     behind = Mesh(surface.vertices, surface.faces[y[surface.faces].max(axis=1) >= (y.min() + y.max()) / 2])
     views = {"from above": (surface, 30, 35), "from below": (surface, 210, -35), "front half removed": (behind, 15, 25)}
     with figure(path, 12, 10) as drawn:
