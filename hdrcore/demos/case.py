@@ -15,7 +15,10 @@ from hdrcore.threads import Workers
 
 @dataclass(frozen=True)
 class Options:
-    """Departures from a case's own voltages, number of views and detector columns; and the seed of its noise."""
+    """Departures from a case's own voltages, number of views and detector columns; and the seed of its noise.
+
+    `material` and `unit` describe a user's own mesh.
+    """
 
     kv: tuple[float, ...] | None = None
     views: int | None = None
@@ -55,8 +58,13 @@ def add_scores(out: Path, report: dict[str, Any], scores: dict[str, dict[str, fl
 
 
 def dice(one: np.ndarray, other: np.ndarray) -> float:
-    """Return the overlap of two masks: 1 if they are equal."""
+    """Return the Dice coefficient of two masks: 1 if they are equal."""
     return 2 * np.count_nonzero(one & other) / (np.count_nonzero(one) + np.count_nonzero(other))
+
+
+def scaled_to(volume: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Return a volume times the factor that brings it nearest to `truth`, by least squares."""
+    return volume * np.float32(np.vdot(volume, truth) / np.vdot(volume, volume))
 
 
 def rms(values: np.ndarray) -> float:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
 
-from hdrcore.demos.case import Case, Options, add_scores, dice, rms, write_scan_file
+from hdrcore.demos.case import Case, Options, add_scores, dice, rms, scaled_to, write_scan_file
 from hdrcore.detector.exposure import OpenExposure
 from hdrcore.fusion.joining import line_integrals
 from hdrcore.fusion.stack import fit_stack
-from hdrcore.geometry import cone_beam
+from hdrcore.geometry import Grid, cone_beam
 from hdrcore.pipeline.fitting.context import Fitting
 from hdrcore.pipeline.fitting.steps import PROJECTIONS, fit_scan
 from hdrcore.pipeline.opening.files import open_scan
@@ -32,7 +32,8 @@ class Demo(Case):
     """Single voltages, and the three fusions, against the phantom and against a detector without limits."""
 
     def __init__(self, options: Options) -> None:
-        size, views = options.size or 200, options.views or 360
+        size = options.size or 200
+        views = options.views or 360
         self.table = {"source_to_axis": 1000.0, "source_to_detector": 1250.0, "pixel": 120 / size}
         self.step = 360 / views
         geometry = cone_beam(
@@ -48,19 +49,18 @@ class Demo(Case):
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
         result = reconstruct(scan, out, threads=workers.threads, progress=workers.progress)
-        grid, quiet = result.grid, Workers(workers.threads)
+        grid = result.grid
+        quiet = Workers(workers.threads)
         exposures = _mended(scan, quiet)
         filled = casting(1.0).sample(grid, oversample=3)
-        perfect = np.array(quiet.map(lambda view: self.scanner.ideal(view)[-1], range(len(result.geometry))))
-        blur = self.scanner.detector.blur
-        perfect = -np.log(ndimage.gaussian_filter(np.exp(-perfect), (0, blur, blur), mode="nearest"))
-        ideal = fdk(perfect, self.scanner.geometry, grid, threads=workers.threads)
-        level = float(np.median(ideal[filled == 1]))
-        levels = np.abs(grid.coordinates()[0].ravel() - np.array(_HEIGHTS)[:, None]).argmin(axis=1)
+        ideal = self._ideal_volume(grid, quiet)
+        attenuation = float(np.median(ideal[filled == 1]))
+        shown_slices = np.abs(grid.coordinates()[0].ravel() - np.array(_HEIGHTS)[:, None]).argmin(axis=1)
 
         rivals = {f"{exposure.kv:g} kV": ([exposure], "curve") for exposure in exposures}
         rivals |= {method: (exposures, method) for method in ("gray", "log")}
-        slices, scores = {}, {}
+        slices = {}
+        scores = {}
         for done, name in enumerate([*rivals, "default"]):
             workers.tell("Comparing", done, len(rivals))
             volume = result.volume
@@ -68,22 +68,31 @@ class Demo(Case):
                 stream = line_integrals(fit_stack(*rivals[name], quiet))
                 volume = fdk_stream(stream, result.geometry, grid, "ramp", quiet)
             # Each voltage has its own attenuation, so a volume is given the scale that suits it best.
-            scaled = volume * np.float32(np.vdot(volume, filled) / np.vdot(volume, volume))
-            slices[name] = volume[levels]
+            scaled = scaled_to(volume, filled)
+            slices[name] = volume[shown_slices]
             scores[name] = {
                 "Dice": dice(volume > threshold_otsu(volume), filled > 0.5),
                 "RMS to phantom, %": 100 * rms(scaled - filled),
-                "RMS to ideal scan, %": 100 * rms(volume - ideal) / level,
+                "RMS to ideal scan, %": 100 * rms(volume - ideal) / attenuation,
             }
-        names = list(rivals)
-        profiles = list(dict.fromkeys([names[0], names[-3], "gray", "default"]))
+        voltages = list(rivals)[:-2]
+        profiles = list(dict.fromkeys([voltages[0], voltages[-1], "gray", "default"]))
         comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
         return add_scores(out, result.report, scores)
+
+    def _ideal_volume(self, grid: Grid, workers: Workers) -> np.ndarray:
+        """Return the volume at the highest voltage, from a detector with the same blur but no noise or limits."""
+        geometry = self.scanner.geometry
+        blur = self.scanner.detector.blur
+        values = np.array(workers.map(lambda view: self.scanner.ideal(view)[-1], range(len(geometry))))
+        values = -np.log(ndimage.gaussian_filter(np.exp(-values), (0, blur, blur), mode="nearest"))
+        return fdk(values, geometry, grid, threads=workers.threads)
 
 
 def _mended(path: Path, workers: Workers) -> list[OpenExposure]:
     """Return a scan's exposures without the detector's faults, so that the rivals differ in their fusion alone."""
-    scan, steps = open_scan(path), tuple(step for step in PROJECTIONS if step.name in ("bad_pixels", "zingers"))
+    scan = open_scan(path)
+    steps = tuple(step for step in PROJECTIONS if step.name in ("bad_pixels", "zingers"))
     stack = fit_scan(Fitting(scan, Settings(scan=path), workers), Part(), steps).positions[0].stack
     images = {member.exposure.name: member.exposure.images for member in stack.members}
     return [replace(exposure, images=images[exposure.name]) for exposure in scan.exposures]

@@ -17,8 +17,10 @@ from hdrcore.simulate.solids import Solid
 from hdrcore.threads import Workers
 
 _PHOTONS = 2e6  # a pixel, in air
-_LIMIT = 80.0  # mm of steel
+_LIMIT = 80.0  # mm of steel that the weak tube penetrates
 _PLACE = (1.3, -0.9, 0.6)  # mm from where the CAD model has it
+_MATCH_DISTANCE = 5.0  # mm from a hole's centre, within which a void is taken for that hole
+_THROUGH_THE_PART = 1e-3  # A ray with a smaller line integral passes through air alone.
 _BAYS = (-72.0, -24.0, 24.0, 72.0)  # x of the four cylinders
 
 # Each hole's centre, diameter, and the turn that takes z to its axis. All pierce walls of 8 mm between cavities.
@@ -43,26 +45,44 @@ def nominal() -> list[Solid]:
 
 def phantom(flawed: bool = True) -> Phantom:
     """The head as it stands on the table."""
-    holes = [Cylinder(centre, (size, size, 10), None, turn) for centre, size, turn in HOLES] * flawed
+    holes = [Cylinder(centre, (size, size, 10), None, turn) for centre, size, turn in HOLES] if flawed else []
     return Phantom([*nominal(), *holes]).shifted(_PLACE)
 
 
 def match_holes(voids: list[dict[str, Any]]) -> tuple[list[float], int]:
     """Return the diameter found for each hole, or 0, and the number of voids that are no hole."""
     places = np.array([[void[axis] for axis in "xyz"] for void in voids]).reshape(-1, 3) - _PLACE
-    near = [np.flatnonzero(np.linalg.norm(places - centre, axis=1) < 5) for centre, *_ in HOLES]
-    return [voids[found[0]]["diameter"] if len(found) else 0.0 for found in near], len(voids) - sum(
-        len(k) > 0 for k in near
-    )
+    diameters = []
+    matched = 0
+    for centre, _, _ in HOLES:
+        near = np.flatnonzero(np.linalg.norm(places - centre, axis=1) < _MATCH_DISTANCE)
+        if len(near):
+            diameters.append(voids[near[0]]["diameter"])
+            matched += 1
+        else:
+            diameters.append(0.0)
+    return diameters, len(voids) - matched
+
+
+def _hole_scores(voids: list[dict[str, Any]]) -> dict[str, float]:
+    diameters, invented = match_holes(voids)
+    errors = [abs(diameter - true) for diameter, (_, true, _) in zip(diameters, HOLES, strict=True)]
+    return {
+        "holes found": sum(diameter > 0 for diameter in diameters),
+        "invented": invented,
+        "worst diameter, mm": max(errors),
+    }
 
 
 class Demo(Case):
     """FDK, the Bayesian method and hull-voxel, on whole data and on data cut off at 80 mm of steel."""
 
     def __init__(self, options: Options) -> None:
-        size, views = options.size or 256, options.views or 60
+        size = options.size or 256
+        views = options.views or 60
         self.table: dict[str, Any] = {"source_to_axis": 700.0, "source_to_detector": 1000.0, "pixel": 366 / size}
-        self.angles, self.seed = {"start": 0, "step": 360 / views}, options.seed
+        self.angles = {"start": 0, "step": 360 / views}
+        self.seed = options.seed
         self.geometry: Geometry = cone_beam(
             **self.table, detector=(round(0.56 * size), size), angles=np.arange(views) * 360 / views
         )
@@ -77,10 +97,9 @@ class Demo(Case):
         limit = float(Scanner(plate, cone_beam(700, 1000, 1, (1, 1), [0]), self.tubes).ideal(0).item())
         # The paper's two cases: a tube that is strong enough everywhere, and one that stops at the limit.
         variance = np.exp(np.minimum(ideal, limit)) / _PHOTONS
-        values = (ideal + np.sqrt(variance) * np.random.default_rng(self.seed).standard_normal(ideal.shape)).astype(
-            np.float32
-        )
-        self.truncated = float(np.mean(ideal[ideal > 1e-3] >= limit))
+        random = np.random.default_rng(self.seed)
+        values = (ideal + np.sqrt(variance) * random.standard_normal(ideal.shape)).astype(np.float32)
+        self.truncated = float(np.mean(ideal[ideal > _THROUGH_THE_PART] >= limit))
         write_mesh(folder / "head.stl", joined(*map(solid_mesh, nominal())))
         np.save(folder / "weights.npy", (1 / variance).astype(np.float32))
         for name, most in (("scan", limit), ("whole", None)):
@@ -97,30 +116,25 @@ class Demo(Case):
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
         shared: dict[str, Any] = {"shape": self.shape, "threads": workers.threads, "progress": workers.progress}
         result = reconstruct(scan, out, method="hull-voxel", **shared)
-        grid, solid = result.grid, phantom().sample(result.grid, kev=200) > 0
-        level = int(np.abs(grid.coordinates()[0] - HOLES[0][0][2] - _PLACE[2]).argmin())
-        section, panels = Grid((1, *grid.shape[1:]), grid.voxel), {}
-        scores = {
-            "the CAD model alone": {"Dice": dice(phantom(False).sample(grid, kev=200) > 0, solid), "holes found": 0.0}
-        }
+        grid = result.grid
+        solid = phantom().sample(grid, kev=200) > 0
+        hole_slice = int(np.abs(grid.coordinates()[0] - HOLES[0][0][2] - _PLACE[2]).argmin())
+        section = Grid((1, *grid.shape[1:]), grid.voxel)
+        cad_overlap = dice(phantom(flawed=False).sample(grid, kev=200) > 0, solid)
+        scores = {"the CAD model alone": {"Dice": cad_overlap, "holes found": 0.0}}
+        panels = {}
         for data, path in (("whole", scan.with_name("whole.toml")), ("truncated", scan)):
-            for method, count in (("fdk", None), ("bayes", 30), ("hull-voxel", None)):
-                run = (
-                    result
-                    if path == scan and method == "hull-voxel"
-                    else reconstruct(path, method=method, iterations=count, **shared)
-                )
+            for method, iterations in (("fdk", None), ("bayes", 30), ("hull-voxel", None)):
+                if path == scan and method == "hull-voxel":
+                    run = result
+                else:
+                    run = reconstruct(path, method=method, iterations=iterations, **shared)
                 share = run.volume / run.report["fits"]["hardening"]["attenuation"]
                 name = f"{method}, {data} data"
-                panels[name], scores[name] = (share[level], section), {"Dice": dice(share > 0.5, solid)}
+                panels[name] = (share[hole_slice], section)
+                scores[name] = {"Dice": dice(share > 0.5, solid)}
                 if method == "hull-voxel":
-                    found, invented = match_holes(run.report["fits"]["voids"])
-                    worst = max(abs(size - hole[1]) for size, hole in zip(found, HOLES, strict=True))
-                    scores[name] |= {
-                        "holes found": sum(size > 0 for size in found),
-                        "invented": invented,
-                        "worst diameter, mm": worst,
-                    }
+                    scores[name] |= _hole_scores(run.report["fits"]["voids"])
         gallery(out / "comparison.png", panels, 3, "share of material", vmin=-0.1, vmax=1.3)
         scores["rays through the part"] = {"truncated, %": 100 * self.truncated}
         return add_scores(out, result.report, scores)

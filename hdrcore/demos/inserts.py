@@ -1,4 +1,7 @@
-"""A real part's troubles at once: aluminium with steel pins and scatter, at two voltages, with no CAD model."""
+"""A real part's troubles at once: aluminium with steel pins and scatter, at two voltages, with no CAD model.
+
+It shows the correction of cupping, metal artefacts and scatter, and dual energy maps.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -23,14 +26,15 @@ _PART = Phantom(
         Cylinder((12, -18, 0), (7, 7, 50), None),
     ]
 )
-_PHOTONS = 4_000_000
+_PHOTONS = 4_000_000  # that are followed through the part, to simulate its scatter
 
 
 class Demo(Case):
     """The volume as it comes, without its hardening, and without its scatter too; and maps of what it is made of."""
 
     def __init__(self, options: Options) -> None:
-        size, views = options.size or 160, options.views or 240
+        size = options.size or 160
+        views = options.views or 240
         self.table = {"source_to_axis": 400.0, "source_to_detector": 550.0, "pixel": 110 / size}
         self.step = 360 / views
         geometry = cone_beam(**self.table, detector=(round(0.75 * size), size), angles=self.step * np.arange(views))
@@ -46,35 +50,34 @@ class Demo(Case):
         write_scan_file(folder, geometry=geometry, exposure=exposures, part={"material": ["Al", "steel"]})
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
-        means: dict[str, Any] = {"threads": workers.threads, "progress": workers.progress}
-        result = reconstruct(scan, out, maps=True, **means)
+        shared: dict[str, Any] = {"threads": workers.threads, "progress": workers.progress}
+        result = reconstruct(scan, out, maps=True, **shared)
         slices = {
-            "uncorrected": reconstruct(scan, hardening="none", preview=True, **means).volume,
-            "hardening corrected": reconstruct(scan, skip=["scatter"], preview=True, **means).volume,
+            "uncorrected": reconstruct(scan, hardening="none", preview=True, **shared).volume,
+            "hardening corrected": reconstruct(scan, skip=["scatter"], preview=True, **shared).volume,
             "scatter too": result.volume[[len(result.volume) // 2]],
         }
-        comparison(
-            out / "comparison.png",
-            slices,
-            result.grid,
-            [0],
-            list(slices),
-            most=2 * _regions(slices["scatter too"], result.grid)["rim"],
-        )
-        scores = {}
-        for name, image in slices.items():
-            means = _regions(image, result.grid)
-            errors = means["rim"] / means["core"] - 1, means["void"] / means["rim"], means["band"] / means["rim"] - 1
-            scores[name] = dict(
-                zip(("cupping, %", "void, %", "band, %"), np.round(100 * np.array(errors), 1), strict=True)
-            )
+        brightest = 2 * _region_means(slices["scatter too"], result.grid)["rim"]
+        comparison(out / "comparison.png", slices, result.grid, [0], list(slices), most=brightest)
+        scores = {name: _artefacts(image, result.grid) for name, image in slices.items()}
         for name, title in (("density", "Al, g/cm^3"), ("atomic_number", "Al, Z")):
             volume, grid = read_volume(out / f"{name}.tif")
-            scores["scatter too"][title] = round(_regions(volume[[len(volume) // 2]], grid)["rim"], 2)
+            scores["scatter too"][title] = round(_region_means(volume[[len(volume) // 2]], grid)["rim"], 2)
         return add_scores(out, result.report, scores)
 
 
-def _regions(image: np.ndarray, grid: Grid) -> dict[str, float]:
+def _artefacts(image: np.ndarray, grid: Grid) -> dict[str, float]:
+    """Return, in percent, a slice's cupping, what its void reads, and the depth of the band between its pins."""
+    means = _region_means(image, grid)
+    errors = {
+        "cupping, %": means["rim"] / means["core"] - 1,
+        "void, %": means["void"] / means["rim"],
+        "band, %": means["band"] / means["rim"] - 1,
+    }
+    return {name: np.round(100 * error, 1) for name, error in errors.items()}
+
+
+def _region_means(image: np.ndarray, grid: Grid) -> dict[str, float]:
     """Return the means of the aluminium's rim and core, of its large void, and of the band between the pins."""
     _, y, x = grid.coordinates()
     radius = np.hypot(x - 1, y)

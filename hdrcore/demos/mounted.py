@@ -26,7 +26,9 @@ _CONTENTS: dict[str, list[Solid]] = {
     "pills": [Cylinder((x, y, 0), (7, 7, 8), "CaCO3:1.6") for x, y in [(-7, 3), (1, 8), (8, 1)]],
 }
 _AXES = (-90.0, -30.0, 30.0, 90.0)  # mm on the detector
-_BUNDLE = ((-16, 16, 0), (16, 16, 0), (-16, -16, 0), (16, -16, 0))
+_BUNDLE = ((-16, 16, 0), (16, 16, 0), (-16, -16, 0), (16, -16, 0))  # each tube's place on the one table, in mm
+_BORE = 13  # mm from a tube's axis, just inside its wall
+_EDGE_BLUR = 0.8  # mm. Air that is nearer to a surface is not scored.
 
 
 def _tube(name: str) -> Phantom:
@@ -39,7 +41,9 @@ class _Row(Phantom):
 
     def __init__(self, phantoms: list[Phantom], geometry: Geometry) -> None:
         super().__init__([solid for phantom in phantoms for solid in phantom.solids])
-        self._tables = [(p, on_table(geometry, table_x(geometry, at))) for p, at in zip(phantoms, _AXES, strict=True)]
+        self._tables = [
+            (phantom, on_table(geometry, table_x(geometry, at))) for phantom, at in zip(phantoms, _AXES, strict=True)
+        ]
 
     def path_lengths(self, geometry: Geometry, view: int) -> np.ndarray:
         out = np.zeros((len(self.materials), *geometry.detector), np.float32)
@@ -52,15 +56,15 @@ class Demo(Case):
     """The experiment of Fu, Liu and Wang: how much the steel disturbs the air in the other tubes."""
 
     def __init__(self, options: Options) -> None:
-        size, views = options.size or 960, options.views or 720
+        size = options.size or 960
+        views = options.views or 720
         self.table = {"source_to_axis": 1040.0, "source_to_detector": 1250.0, "pixel": 244 / size}
         self.step = 360 / views
         self.geometry = cone_beam(**self.table, detector=(16, size), angles=self.step * np.arange(views))
         tubes = [Tube(kv, {"Al": 1.0}) for kv in options.kv or (115,)]
         detector = Detector(bits=16, air=50000, counts_per_photon=0.05, stripes=0)
-        self.scanner = Scanner(
-            _Row([_tube(n) for n in _CONTENTS], self.geometry), self.geometry, tubes, detector, options.seed
-        )
+        row = _Row([_tube(name) for name in _CONTENTS], self.geometry)
+        self.scanner = Scanner(row, self.geometry, tubes, detector, options.seed)
 
     def write(self, folder: Path, workers: Workers) -> None:
         # The axes are stated as a ruler would give them, up to 0.8 mm off.
@@ -74,25 +78,40 @@ class Demo(Case):
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
         result = reconstruct(scan, out, threads=workers.threads, progress=workers.progress)
-        solids = [
-            solid for name, at in zip(_CONTENTS, _BUNDLE, strict=True) for solid in _tube(name).shifted(at).solids
-        ]
-        middle = self.geometry.cropped(columns=slice(self.geometry.detector[1] // 4, -self.geometry.detector[1] // 4))
-        bundle = Scanner(Phantom(solids), middle, self.scanner.tubes, self.scanner.detector)
-        values = fuse(bundle.scan(workers.threads), flat=bundle.flats(), dark=bundle.dark()).values
-        singly, bundled, scores = {}, {}, {}
-        for (name, mount), at in zip(result.mounts.items(), _BUNDLE, strict=True):
-            level = mount.grid.shape[0] // 2
-            grid = Grid((1, *mount.grid.shape[1:]), mount.grid.voxel, (0, 0, mount.grid.coordinates()[0][level].item()))
-            moved = Grid(grid.shape, grid.voxel, (*at[:2], grid.centre[2]))
-            images = mount.volume[level], fdk(values, middle, moved, threads=workers.threads)[0]
-            _, y, x = grid.coordinates()
-            empty = (_tube(name).sample(grid, kev=60) == 0) & (np.hypot(x, y) < 13)
-            air = ndimage.binary_erosion(empty[0], iterations=max(1, round(0.8 / grid.voxel)))
-            singly[f"{name}, on its own table"], bundled[f"{name}, bundled"] = (images[0], grid), (images[1], moved)
+        bundle_values, bundle_geometry = self._scan_bundle(workers)
+        single_panels = {}
+        bundled_panels = {}
+        scores = {}
+        for (name, mount), place in zip(result.mounts.items(), _BUNDLE, strict=True):
+            middle = mount.grid.shape[0] // 2
+            height = mount.grid.coordinates()[0][middle].item()
+            grid = Grid((1, *mount.grid.shape[1:]), mount.grid.voxel, (0, 0, height))
+            grid_in_bundle = Grid(grid.shape, grid.voxel, (*place[:2], height))
+            single = mount.volume[middle]
+            bundled = fdk(bundle_values, bundle_geometry, grid_in_bundle, threads=workers.threads)[0]
+            single_panels[f"{name}, on its own table"] = (single, grid)
+            bundled_panels[f"{name}, bundled"] = (bundled, grid_in_bundle)
+            air = _air_in_tube(name, grid)
             scores[name] = {
-                f"air's deviation {how}, 1/mm": float(image[air].std())
-                for how, image in zip(("singly", "bundled"), images, strict=True)
+                "air's deviation singly, 1/mm": float(single[air].std()),
+                "air's deviation bundled, 1/mm": float(bundled[air].std()),
             }
-        gallery(out / "comparison.png", singly | bundled, 4, vmin=-0.02, vmax=0.08)
+        gallery(out / "comparison.png", single_panels | bundled_panels, 4, vmin=-0.02, vmax=0.08)
         return add_scores(out, result.report, scores)
+
+    def _scan_bundle(self, workers: Workers) -> tuple[np.ndarray, Geometry]:
+        """Return the line integrals and the rays of all tubes on one table, on the middle half of the detector."""
+        solids: list[Solid] = []
+        for name, place in zip(_CONTENTS, _BUNDLE, strict=True):
+            solids += _tube(name).shifted(place).solids
+        columns = self.geometry.detector[1]
+        geometry = self.geometry.cropped(columns=slice(columns // 4, -columns // 4))
+        scanner = Scanner(Phantom(solids), geometry, self.scanner.tubes, self.scanner.detector)
+        return fuse(scanner.scan(workers.threads), flat=scanner.flats(), dark=scanner.dark()).values, geometry
+
+
+def _air_in_tube(name: str, grid: Grid) -> np.ndarray:
+    """Return the `[y, x]` mask of the air inside a tube, away from all surfaces."""
+    _, y, x = grid.coordinates()
+    empty = (_tube(name).sample(grid, kev=60) == 0) & (np.hypot(x, y) < _BORE)
+    return ndimage.binary_erosion(empty[0], iterations=max(1, round(_EDGE_BLUR / grid.voxel)))

@@ -18,15 +18,21 @@ from hdrcore.simulate import Box, Cylinder, Detector, Ellipsoid, Phantom, Scanne
 from hdrcore.simulate.files import write_exposures
 from hdrcore.threads import Workers
 
-_NEAR, _FAR, _BEAM = 510.0, 765.0, 70.0  # mm
-_SHIFTS = (-96.0, -48.0, 0.0, 48.0, 96.0)
+_NEAR = 510.0  # mm from the source to the axis
+_FAR = 765.0  # mm from the source to the detector
+_BEAM = 70.0  # mm across, at the axis
+_SHIFTS = (-96.0, -48.0, 0.0, 48.0, 96.0)  # of the table, in mm
 _CENTRE = (3.0, -2.0)  # The ring was set down by hand.
 _FLAWS = {"sound wall": 200.0, "delamination": 110.0, "voids and inclusions": 20.0}  # degrees round the ring
+_CLOSE_UP = 16  # mm each way from a flaw
+_TRIAL_VIEWS = 24  # in which the brightest ray is sought
 _DETECTOR = Detector(stripes=0, counts_per_photon=0.05)
 
 
 def _on_wall(degrees: float, radius: float = 103.5) -> tuple[float, float, float]:
-    return _CENTRE[0] + radius * np.cos(np.radians(degrees)), _CENTRE[1] + radius * np.sin(np.radians(degrees)), 0.0
+    """Return the (x, y, z) in mm of a place in the ring's wall."""
+    angle = np.radians(degrees)
+    return _CENTRE[0] + radius * np.cos(angle), _CENTRE[1] + radius * np.sin(angle), 0.0
 
 
 def _ring() -> Phantom:
@@ -37,24 +43,29 @@ def _ring() -> Phantom:
     return Phantom([*wall, *split, *voids, *grains])
 
 
-def _filled(phantom: Phantom, geometry: Geometry, tubes: list[Tube], seed: int) -> Scanner:
+def _scanner_at_full_range(phantom: Phantom, geometry: Geometry, tubes: list[Tube], seed: int) -> Scanner:
     """Return a scanner whose flux just fills the detector at the first tube setting."""
     trial = Scanner(phantom, geometry, tubes, _DETECTOR)
-    least = min(trial.ideal(view)[0].min() for view in range(0, len(geometry), max(1, len(geometry) // 24)))
-    return Scanner(phantom, geometry, tubes, replace(_DETECTOR, air=_DETECTOR.air * float(np.exp(least))), seed)
+    views = range(0, len(geometry), max(1, len(geometry) // _TRIAL_VIEWS))
+    least_line_integral = min(trial.ideal(view)[0].min() for view in views)
+    detector = replace(_DETECTOR, air=_DETECTOR.air * float(np.exp(least_line_integral)))
+    return Scanner(phantom, geometry, tubes, detector, seed)
 
 
 class Demo(Case):
     """The ring of Sivers' paper, and the paper's claim about the noise in a thick part."""
 
     def __init__(self, options: Options) -> None:
-        size, views = options.size or 400, options.views or 1000
+        size = options.size or 400
+        views = options.views or 1000
         self.table = {"source_to_axis": _NEAR, "source_to_detector": _FAR, "pixel": _BEAM * _FAR / _NEAR / size}
-        self.step, tubes = 360 / views, [Tube(kv) for kv in options.kv or (140,)]
+        self.step = 360 / views
+        tubes = [Tube(kv) for kv in options.kv or (140,)]
         self.bin = max(1, round(size / 200))
         geometry = cone_beam(**self.table, detector=(9 * self.bin, size), angles=self.step * np.arange(views))
         self.scanners = [
-            _filled(_ring(), moved_table(geometry, x), tubes, options.seed + k) for k, x in enumerate(_SHIFTS)
+            _scanner_at_full_range(_ring(), moved_table(geometry, x), tubes, options.seed + k)
+            for k, x in enumerate(_SHIFTS)
         ]
 
     def write(self, folder: Path, workers: Workers) -> None:
@@ -69,22 +80,30 @@ class Demo(Case):
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
         result = reconstruct(scan, out, bin=self.bin, threads=workers.threads, progress=workers.progress)
-        grid, image = result.grid, result.volume[result.grid.shape[0] // 2]
-        panels, half = {"the whole ring": (image, grid)}, round(16 / grid.voxel)
+        grid = result.grid
+        image = result.volume[grid.shape[0] // 2]
+        panels = {"the whole ring": (image, grid)}
         for title, degrees in _FLAWS.items():
-            i, j, _ = np.round((_on_wall(degrees) - grid.origin) / grid.voxel).astype(int)
-            window = Grid(
-                (1, 2 * half + 1, 2 * half + 1), grid.voxel, (grid.origin + grid.voxel * np.array([i, j, 0])).tolist()
-            )
-            panels[title] = (np.pad(image, half)[j : j + 2 * half + 1, i : i + 2 * half + 1], window)
+            panels[title] = _close_up(image, grid, degrees)
         gallery(out / "comparison.png", panels, 4, vmin=-0.01, vmax=0.16)
         scores = {"source to detector, mm": {"true": _FAR, "found": result.report["geometry"]["source_to_detector"]}}
         return add_scores(out, result.report, scores | {"noise at a thick part's core, %": _core_noise(workers)})
 
 
+def _close_up(image: np.ndarray, grid: Grid, degrees: float) -> tuple[np.ndarray, Grid]:
+    """Return the square of a slice about a place in the ring's wall, and its grid."""
+    half = round(_CLOSE_UP / grid.voxel)
+    side = 2 * half + 1
+    column, row, _ = np.round((_on_wall(degrees) - grid.origin) / grid.voxel).astype(int)
+    centre = grid.origin + grid.voxel * np.array([column, row, 0])
+    square = np.pad(image, half)[row : row + side, column : column + side]
+    return square, Grid((1, side, side), grid.voxel, centre.tolist())
+
+
 def _core_noise(workers: Workers) -> dict[str, float]:
     """Scan a solid acrylic cylinder of the ring's size in strips, and with one wide detector of the same range."""
-    part, tubes = Phantom([Cylinder((*_CENTRE, 0), (210, 210, 80), "acrylic")]), [Tube(80)]
+    part = Phantom([Cylinder((*_CENTRE, 0), (210, 210, 80), "acrylic")])
+    tubes = [Tube(80)]
     narrow, wide = (cone_beam(_NEAR, _FAR, 1.05, (1, columns), np.arange(0, 360, 0.5)) for columns in (100, 340))
     grid = Grid((1, 40, 40), 0.7)
 
@@ -93,13 +112,13 @@ def _core_noise(workers: Workers) -> dict[str, float]:
         return float(100 * core.std() / core.mean())
 
     def corrected(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-        gains = replace(scanner.detector, air=_DETECTOR.air)
-        flat = Scanner(part, scanner.geometry, tubes, gains).flats()
+        # The flat field is taken at the usual flux, at which air does not saturate.
+        unsaturated = replace(scanner.detector, air=_DETECTOR.air)
+        flat = Scanner(part, scanner.geometry, tubes, unsaturated).flats()
         return fuse(scanner.scan(1), flat=flat, dark=scanner.dark(), threads=1)
 
-    values, weights = zip(
-        *(corrected(_filled(part, moved_table(narrow, x), tubes, k)) for k, x in enumerate(_SHIFTS)), strict=True
-    )
+    strips = [_scanner_at_full_range(part, moved_table(narrow, x), tubes, k) for k, x in enumerate(_SHIFTS)]
+    values, weights = zip(*map(corrected, strips), strict=True)
     composite = stitch(values, narrow, _SHIFTS, weights=weights, refine_geometry=False, threads=workers.threads)
-    single, _ = corrected(_filled(part, wide, tubes, 0))
+    single, _ = corrected(_scanner_at_full_range(part, wide, tubes, 0))
     return {"one detector": noise(single, wide), "multiscan": noise(composite.values, composite.geometry)}
