@@ -6,6 +6,7 @@ They are checked without being read, and then read piece by piece.
 import pickle
 import zlib
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Sliced:
         return np.expand_dims(piece, sum(isinstance(one, slice) for one in index[: self._left_out]))
 
     def checksum(self) -> int:
-        """Return one of all the values, which tells a later run whether they are still the same."""
+        """Return a checksum of all the values, which tells a later run whether they are still the same."""
         total = 0
         for index in range(self.shape[0]):
             total = zlib.crc32(np.ascontiguousarray(self[index]).data, total)
@@ -66,8 +67,9 @@ class Sliced:
             try:
                 pickle.dumps(self._data)
             except (TypeError, AttributeError, pickle.PicklingError):
-                kind = type(self._data).__name__
-                raise InputError(f"{self._what}: a {kind} cannot be sent to a cluster; {remedy}") from None
+                library = type(self._data).__module__.partition(".")[0]
+                kind = f"{library}.{type(self._data).__name__}"
+                raise InputError(f"{self._what}: this {kind} cannot be sent to a cluster; {remedy}") from None
 
 
 class LazyViews:
@@ -84,16 +86,31 @@ class LazyViews:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        first, *rest = index if isinstance(index, tuple) and index else (index,)
-        if first is Ellipsis or isinstance(first, tuple):
-            first, rest = slice(None), [Ellipsis, *rest]
-        views = np.arange(len(self))[first]
+        parts = index if isinstance(index, tuple) else (index,)
+        first, *rest = parts or (Ellipsis,)
+        if first is Ellipsis and len(rest) < self.ndim:
+            first = slice(None)
+            rest = [Ellipsis, *rest]
+        selects_views = first is not None and first is not Ellipsis and np.ndim(first) <= 1
+        if not selects_views or not all(part is Ellipsis or isinstance(part, Integral | slice) for part in rest):
+            return self._picked(index)
+        views = np.arange(len(self))[first,]
         if views.ndim == 0:
             return np.array(self._read(int(views))[tuple(rest)])
         each = np.broadcast_to(0, self.shape[1:])[tuple(rest)].shape
         out = np.empty((len(views), *each), self.dtype)
         for slot, view in enumerate(views.tolist()):
             out[slot] = self._read(view)[tuple(rest)]
+        return out
+
+    def _picked(self, index: Any) -> np.ndarray:
+        """Return what any other index selects, by NumPy's rules. Each view that it touches is read once."""
+        places = np.indices(self.shape, np.int32, sparse=True)
+        views, rows, columns = (np.asarray(np.broadcast_to(place, self.shape)[index]) for place in places)
+        out = np.empty(views.shape, self.dtype)
+        for view in np.unique(views).tolist():
+            here = views == view
+            out[here] = self._read(view)[rows[here], columns[here]]
         return out
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -107,7 +124,7 @@ class LazyViews:
 def as_sliceable(data: Any, what: str, axes: str) -> Any:
     """Return an array of real numbers, unread if it has a shape and can be sliced."""
     if not all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")) or not _is_dtype(data.dtype):
-        expected = f"{what} must be an array of real numbers, {axes}, not a {type(data).__name__}"
+        expected = f"{what} must be an array of real numbers, {axes}, not {kind_of(data)}"
         try:
             array = np.asarray(data)
         except (ValueError, TypeError):
@@ -118,6 +135,14 @@ def as_sliceable(data: Any, what: str, axes: str) -> Any:
     if np.dtype(data.dtype).kind not in "fiub":
         raise InputError(f"{what} must hold real numbers, not {data.dtype}")
     return data
+
+
+def kind_of(value: Any) -> str:
+    """Return what an error calls an argument of the wrong type, such as "an int"."""
+    if value is None:
+        return "None"
+    name = "array" if isinstance(value, np.ndarray) else type(value).__name__
+    return f"an {name}" if name[0].lower() in "aeiou" else f"a {name}"
 
 
 def _is_dtype(kind: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdrcore.arrays import VIEWS, LazyViews, as_sliceable
+from hdrcore.arrays import VIEWS, LazyViews, as_sliceable, kind_of
 from hdrcore.detector.exposure import OpenExposure
-from hdrcore.errors import InputError, check_type
+from hdrcore.errors import InputError, check_choice, check_type
 from hdrcore.geometry import Geometry
+from hdrcore.io.meshes import UNITS
 from hdrcore.io.scanfile import ExposureTable
 from hdrcore.io.series import locate
 from hdrcore.meshes.mesh import Mesh
-from hdrcore.pipeline.opening.arrays import open_arrays, with_part
+from hdrcore.pipeline.opening.arrays import NUMBERS, open_arrays, with_part
 from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.scan import OpenScan
 
@@ -66,9 +68,16 @@ class Exposure:
     dark_after: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        first = self.images[0] if isinstance(self.images, list | tuple) and self.images else self.images
+        if isinstance(first, str | PathLike):
+            raise InputError(f"images must be an array, {VIEWS}; for files, write a scan file and use read_scan")
         object.__setattr__(self, "images", as_sliceable(self.images, "images", VIEWS))
         if len(self.images.shape) not in (2, 3):
             raise InputError(f"images: the shape is {tuple(self.images.shape)}, but it should be {VIEWS}")
+        check_choice("kind of values", self.values, ("counts", "line-integrals"))
+        for name in NUMBERS:
+            if not isinstance(getattr(self, name), Real | None):
+                raise InputError(f"{name} must be a number, not {kind_of(getattr(self, name))}")
 
     def __repr__(self) -> str:
         views, *detector = self.images.shape
@@ -81,7 +90,7 @@ class Exposure:
 
 
 class _Origin(NamedTuple):
-    """The files that a scan was read from, and what it showed of them. They know more, such as a header's doubts."""
+    """The files that a scan was read from, and what it showed of them. They know more, such as a header's gaps."""
 
     opened: OpenScan
     shown: tuple[Any, ...]
@@ -91,7 +100,9 @@ class _Origin(NamedTuple):
 class Scan:
     """A geometry, the exposures that were taken with it, and what is known of the part.
 
-    `dataclasses.replace(scan, material="Al")` gives a changed copy, also of a scan from `read_scan`.
+    `dataclasses.replace(scan, material="Al")` gives a changed copy, also of a scan from `read_scan`. A copy with
+    another geometry, exposures, mounts or `refine` is a scan of arrays: what its file stated of the axis is then only
+    where the fit starts.
 
     Parameters
     ----------
@@ -134,14 +145,17 @@ class Scan:
 
     def __post_init__(self) -> None:
         check_type("geometry", self.geometry, Geometry)
+        check_choice("unit", self.cad_unit, UNITS)
+        if not isinstance(self.mounts, Mapping | None):
+            raise InputError(f"mounts must be a dict of {{name: (axis_at, radius)}}, not {kind_of(self.mounts)}")
         given: Any = self.exposures
         exposures = tuple(given) if isinstance(given, list | tuple) else (given,)
         if not exposures:
             raise InputError("a scan needs one exposure or more")
         for exposure in exposures:
             if not isinstance(exposure, Exposure):
-                kind = type(exposure).__name__
-                raise InputError(f"exposures must be of hdrcore.Exposure, not {kind}; write Exposure(images)")
+                kind = kind_of(exposure)
+                raise InputError(f"each exposure must be a hdrcore.Exposure, not {kind}; write Exposure(images)")
         object.__setattr__(self, "exposures", exposures)
         self._open()  # A fault shows here, and not when the work starts.
 
@@ -169,7 +183,7 @@ class Scan:
 def read_scan(path: str | PathLike[str]) -> Scan:
     """Open a scan file, a vendor's header, or the folder of either. The images are read only when they are needed."""
     if not isinstance(path, str | PathLike):
-        raise InputError(f"read_scan takes the path of a scan, not a {type(path).__name__}")
+        raise InputError(f"read_scan takes the path of a scan, not {kind_of(path)}")
     opened = open_scan(Path(path).absolute())
     file = opened.file
     geometry = opened.geometry(opened.angles[0], **opened.open_keys())
@@ -201,7 +215,7 @@ def opened_scan(scan: Scan | str | PathLike[str], absolute: bool = False) -> Ope
     if isinstance(scan, str | PathLike):
         return open_scan(Path(scan).absolute() if absolute else scan)
     raise InputError(
-        f"scan must be a hdrcore.Scan or the path of a scan, not a {type(scan).__name__}; "
+        f"scan must be a hdrcore.Scan or the path of a scan, not {kind_of(scan)}; "
         "for an array, write Scan(geometry, Exposure(images))"
     )
 

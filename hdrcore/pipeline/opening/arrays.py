@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdrcore.arrays import VIEWS, Sliced, as_sliceable
+from hdrcore.arrays import VIEWS, Sliced, as_sliceable, kind_of
 from hdrcore.detector.exposure import OpenExposure, Timed
 from hdrcore.errors import InputError
 from hdrcore.geometry import Geometry
@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 IN_MEMORY = Path("Scan")
 """What errors call a scan that has no file."""
 
+NUMBERS = ("kv", "saturation", "max_line_integral", "table_shift")
+"""The arguments of an exposure that are single numbers."""
+
 _DIGITS = 9  # Lengths and angles come back from vectors with errors far under this decimal place.
 _REFERENCES = ("flat", "flat_after", "dark", "dark_after")
-_NUMBERS = ("kv", "saturation", "max_line_integral", "table_shift")
 
 
 class Upright:
@@ -92,7 +94,7 @@ def with_part(scan: OpenScan, part: dict[str, Any], cad_unit: str) -> OpenScan:
     for key in table.keys() & {"cad", "calibration"}:
         if not isinstance(part[key], str | PathLike):
             expected = "a hdrcore.Mesh or a path" if key == "cad" else "a path"
-            raise InputError(f"{key} must be {expected}, not a {type(part[key]).__name__}")
+            raise InputError(f"{key} must be {expected}, not {kind_of(part[key])}")
         table[key] = str(Path(part[key]).absolute())
     if "cad" in table:
         table["cad_unit"] = cad_unit
@@ -110,8 +112,10 @@ def _as_stated(keys: dict[str, Any], rows: int) -> dict[str, Any]:
 
 def _table_of(exposure: "Exposure") -> dict[str, Any]:
     """Return an exposure's table, with a word in place of each array, so that the scan file's rules check it."""
-    table = {key: _plain(getattr(exposure, key)) for key in ("values", *_NUMBERS)}
-    for key in ("images", "weights", *_REFERENCES):
+    table = {key: _plain(getattr(exposure, key)) for key in ("values", *NUMBERS)}
+    table["images"] = "array"
+    table["weights"] = None if exposure.weights is None else "array"
+    for key in _REFERENCES:
         value = getattr(exposure, key)
         table[key] = _plain(value) if value is None or isinstance(value, int | float | np.generic) else "array"
     return {key: value for key, value in table.items() if value is not None}

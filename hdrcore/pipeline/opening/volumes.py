@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hdrcore.arrays import VOXELS, Sliced
+from hdrcore.arrays import VOXELS, Sliced, kind_of
 from hdrcore.errors import InputError, check_type
 from hdrcore.geometry import Grid
 from hdrcore.io.output import REPORT
@@ -104,6 +104,8 @@ def opened_volume(volume: Any, grid: Grid | None) -> OpenVolume | Mounts:
         if not (names := mounts_in(path)):
             return _of_file(path)
         return Mounts(str(path), {name: partial(_of_file, path / name) for name in names}, _earlier(path, path))
+    if grid is None and not hasattr(volume, "shape"):
+        raise InputError(f"the volume must be a Result, a path, or an array with its grid, not {kind_of(volume)}")
     if grid is None:
         raise InputError("an array needs its grid, such as hdrcore.Grid(volume.shape, voxel=0.1)")
     check_type("grid", grid, Grid)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrcore.arrays import kind_of
 from hdrcore.errors import InputError, check_choice, check_number
 from hdrcore.geometry import Grid
 from hdrcore.inspection.deviation import align
@@ -93,7 +94,11 @@ def inspect(
     if simplify is not None and not check_number("simplify", simplify) > 0:
         raise InputError(f"simplify takes a tolerance in mm that is over 0, not {simplify}")
     if not isinstance(cad, Mesh | str | PathLike | None):
-        raise InputError(f"cad must be a hdrcore.Mesh or a path, not a {type(cad).__name__}")
+        raise InputError(f"cad must be a hdrcore.Mesh or a path, not {kind_of(cad)}")
+    if isinstance(cad, Mesh) and not cad.closed:
+        raise InputError("cad must be a closed mesh; read_mesh mends small gaps")
+    if not isinstance(out, str | PathLike | None):
+        raise InputError(f"out must be the path of a folder, not {kind_of(out)}")
     asked = _Asked(
         threshold,
         Path(cad) if isinstance(cad, str | PathLike) else cad,

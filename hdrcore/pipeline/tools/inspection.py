@@ -115,7 +115,7 @@ class Inspection:
         result = {None: "no limits", True: "pass", False: "fail"}[self.passed]
         if self.mounts:
             return f"<Inspection: {result}; mounts {', '.join(self.mounts)}>"
-        return f"<Inspection: {result}; {len(self.pores)} pores, porosity {self.porosity:.3g}%>"
+        return f"<Inspection: {result}; {_counted(len(self.pores))}, porosity {self.porosity:.3g}%>"
 
     def __str__(self) -> str:
         lines = self._lines_of_mounts() if self.mounts else self._lines()
@@ -126,7 +126,7 @@ class Inspection:
     def _lines_of_mounts(self) -> list[str]:
         results = {None: "", True: "; pass", False: "; fail"}
         return [
-            f"{row['part']}: {row['pores']} pores, porosity {row['porosity, %']:.3g}%{results[row.get('passed')]}"
+            f"{row['part']}: {_counted(row['pores'])}, porosity {row['porosity, %']:.3g}%{results[row.get('passed')]}"
             for row in self.report["fits"]["parts"]
         ]
 
@@ -166,6 +166,10 @@ def summary(name: str, report: dict[str, Any]) -> dict[str, Any]:
     row |= {"pores": len(pores), "largest pore": max(pores, default=None), "porosity, %": fits["porosity"]["total"]}
     row["thinnest wall"] = fits.get("walls", {}).get("least patch")
     return row | {f"{entry['name']}: {entry['quantity']}": entry["value"] for entry in fits.get("limits", ())}
+
+
+def _counted(pores: int) -> str:
+    return "1 pore" if pores == 1 else f"{pores} pores"
 
 
 def _place(entry: dict[str, Any]) -> Place:
