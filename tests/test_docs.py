@@ -46,6 +46,28 @@ def test_links_lead_somewhere(name):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.parametrize(
+    ("term", "page"),
+    [
+        ("centre of rotation", "alignment.md"),
+        ("Parker", "methods.md"),
+        ("metal artefact", "materials.md"),
+        ("dual energy", "materials.md"),
+        ("ring artefact", "real-scans.md"),
+        ("ISO-50", "inspecting.md"),
+    ],
+)
+def test_a_search_for_the_usual_term_finds_its_page(term, page):
+    assert term in text(page)
+    assert term.lower() in text("glossary.md").lower()
+
+
+def test_the_code_and_the_tests_that_the_manual_names_exist():
+    paths = [ROOT / "hdrcore" / name for name in re.findall(r"`([\w/]+(?:\.py|/))`", text("glossary.md"))]
+    paths += [ROOT / name for page in PAGES for name in re.findall(r"\btests/[\w/]+\.py", text(page))]
+    assert [path for path in paths if not path.exists()] == []
+
+
 def test_every_flag_key_and_name_is_described():
     flags = {
         "--" + name.replace("_", "-")
