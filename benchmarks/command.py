@@ -1,6 +1,5 @@
-"""The whole command beside its kernel, and how the kernel bears threads and thin slabs."""
+"""How the back-projector bears threads and thin slabs."""
 
-import json
 import subprocess
 import sys
 import tempfile
@@ -9,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import THREADS, differ, race, row, scan, timed
-from scale import measured
+from common import THREADS, differ, race, row, scan
 
 import hdrcore
 from hdrcore.demos.case import write_scan_file
@@ -41,36 +39,6 @@ def write_voltages(folder, size=512, views=720):
     return folder
 
 
-def command_beside_fdk():
-    with tempfile.TemporaryDirectory() as name:
-        measured(
-            "reconstruct", write_voltages(Path(name, "warm"), 160, 60), "--out", Path(name, "w"), "--memory", "60MB"
-        )
-        folder = write_voltages(Path(name, "scan"))
-        geometry = hdrcore.cone_beam(1000, 1250, 120 / 512, (512, 512), np.arange(720) / 2, axis_offset=1.3)
-        projections, runs = np.random.default_rng(0).random(geometry.shape, np.float32), []
-        for _ in range(2):
-            words = "reconstruct", folder, "--memory", "800MB", "--out"
-            bare = timed(lambda: hdrcore.fdk(projections, geometry))[0]
-            runs.append(
-                (bare, *measured(*words, Path(name, "out")), measured(*words, Path(name, "one"), "--preview")[0])
-            )
-        (bare, whole, peak, preview), report = (
-            np.min(runs, axis=0),
-            json.loads(Path(name, "out/report.json").read_text()),
-        )
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in report["timings"].items())
-    row(
-        "Three voltages to 512³ in 800 MB, beside `fdk`",
-        f"{whole / bare:.2f} times as long",
-        f"{whole:.1f} s and {bare:.1f} s",
-        f"peak {peak:.0f} MB",
-        stages,
-        report["verdict"],
-    )
-    row("`--preview` of that scan", f"{preview / bare:.2f} of its time", f"{preview:.1f} s")
-
-
 _ROUNDS = 25
 _ALONE = """
 import sys, time, numpy as np, hdrcore
@@ -84,29 +52,16 @@ for threads in sys.stdin:
 """
 
 
-def _process(folder=None):
+def _process():
     """Start a process that runs `fdk` of 256³ whenever it is sent a number of threads."""
     code, pipe = [sys.executable, "-c", _ALONE], subprocess.PIPE
-    return subprocess.Popen(code, cwd=folder, stdin=pipe, stdout=pipe, text=True, bufsize=1)
+    return subprocess.Popen(code, stdin=pipe, stdout=pipe, text=True, bufsize=1)
 
 
 def _side_by_side(processes, threads):
     for process in processes:
         print(threads, file=process.stdin)
     return np.mean([np.array(process.stdout.readline().split(), float) for process in processes], axis=0)
-
-
-def fdk_beside_first_release():
-    with tempfile.TemporaryDirectory() as name:
-        tree = subprocess.check_output(
-            ["git", "archive", "40284f4", "hdrcore", "jit", "geometry"], cwd=Path(__file__).parents[1]
-        )
-        subprocess.run(["tar", "-x", "-C", name], input=tree, check=True)
-        with _process() as ours, _process(name) as first:
-            runs = np.array([[_side_by_side([one], THREADS) for one in (ours, first)] for _ in range(_ROUNDS)])
-    (now, then), sizes = runs[:, :, 0].T, f"the volumes' norms differ by {abs(runs[0, 0, 1] / runs[0, 1, 1] - 1):.0e}"
-    times = f"{np.median(now):.2f} s and {np.median(then):.2f} s"
-    row("`fdk`, 256³, beside version 0.1", _usual(then / now), times, sizes)
 
 
 def threads_beside_processes():
@@ -148,4 +103,4 @@ def thin_slabs():
     )
 
 
-ALL = [command_beside_fdk, fdk_beside_first_release, threads_beside_processes, thin_slabs]
+ALL = [threads_beside_processes, thin_slabs]

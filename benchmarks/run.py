@@ -6,8 +6,10 @@ python benchmarks/run.py [WORD ...]
 import sys
 
 import command
+import hierarchy_quality
 import inspection
 import iterative
+import release
 import scale
 import speed
 from common import DATA, THREADS
@@ -16,7 +18,8 @@ from hdrcore.jit.simd import available_paths
 
 if __name__ == "__main__":
     print(f"{THREADS} threads; {available_paths()[0]}\n\n| Work | Figure | Times, and accuracy |\n|---|---|---|")
-    for benchmark in (*speed.ALL, *command.ALL, *scale.ALL, *iterative.ALL, *inspection.ALL):
+    modules = (release, hierarchy_quality, speed, command, scale, iterative, inspection)
+    for benchmark in (one for module in modules for one in module.ALL):
         name = benchmark.__name__
         if name.startswith(("mesh", "cylinder")) and not DATA.is_dir():
             print(f"Skipped {name}: set HDRCORE_DATA to the measured scans.", file=sys.stderr)

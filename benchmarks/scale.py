@@ -52,10 +52,10 @@ def write(folder, size, views, columns=None, shifts=(None,), fluxes=(50000,)):
     return folder
 
 
-def measured(*words):
+def measured(*words, cwd=None):
     """Run a command, and return its seconds and its peak resident MB."""
     words = [sys.executable, "-c", _MEASURED, *words, "--overwrite"]
-    seconds, done = timed(lambda: subprocess.run(words, capture_output=True, text=True))
+    seconds, done = timed(lambda: subprocess.run(words, capture_output=True, text=True, cwd=cwd))
     assert done.returncode == 0, done.stderr[-500:]
     return seconds, int(done.stdout.split()[-1]) * 1.024e-3
 

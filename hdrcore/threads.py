@@ -55,6 +55,8 @@ class Workers:
     @classmethod
     def of(cls, threads: int | None = None, progress: Progress | None = None) -> Self:
         """Check a user's arguments. `threads=None` means all the CPUs that the process may use."""
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of (stage, done, total), not {progress!r}")
         if threads is None:
             return cls(available_threads(), progress)
         if not isinstance(threads, Integral) or threads < 1:

@@ -67,6 +67,7 @@ class Settings:
         overwrite: Replace earlier results.
         strict: Write the results, but end with status 3, or a VerdictError, unless the verdict is good.
         maps: Write maps of density and atomic number too. They take two or more voltages.
+        direct: For fdk, use the direct back-projector, even where the hierarchical one is faster.
         client: A dask.distributed.Client, in place of scheduler.
         progress: Called as progress(stage, done, total) in this thread. An exception from it cancels the work.
     """
@@ -100,6 +101,7 @@ class Settings:
     progress: Progress | None = None
     strict: bool = False
     maps: bool = False
+    direct: bool = False
 
     @property
     def on_cluster(self) -> bool:
@@ -132,7 +134,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     }
     flags["scan"] = flags["scan"].replace(annotation=Path)
     flags["out"] = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, annotation=Path)
-    flags |= {name: flags.pop(name) for name in ("overwrite", "strict", "maps")}
+    flags |= {name: flags.pop(name) for name in ("overwrite", "strict", "maps", "direct")}
     return _dressed(function, inspect.Signature(list(flags.values())), Settings.__doc__)
 
 

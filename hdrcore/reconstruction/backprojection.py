@@ -19,7 +19,8 @@ Corner = tuple[int, int, int]
 
 _SLICE_TILE = (1, 64, 64)
 _SHALLOW = 64  # slices, up to which the kernel for near rows spends too much on each line
-_WIDEST = 1.95  # The most pixels that a voxel may span for a vector's window to hold them.
+WIDEST_STEP = 1.95
+"""The most pixels that a voxel may span for a vector's window to hold them."""
 
 
 class BackProjector:
@@ -28,30 +29,45 @@ class BackProjector:
     batch_bytes = 256 << 20
     """How many bytes of views to add at once."""
 
-    def __init__(self, geometry: Geometry, grid: Grid, radius: float, path: str | None = None) -> None:
+    def __init__(
+        self, geometry: Geometry, grid: Grid, radius: float, path: str | None = None, within: Grid | None = None
+    ) -> None:
+        """Voxels are counted in `grid`. The volume may be only a part of that, `within` it."""
         self.path = path or available_paths()[0]
+        self.order = np.arange(len(geometry))
         rows, columns = geometry.detector
         to_mm = np.diag([grid.voxel] * 3 + [1.0])
         to_mm[:3, 3] = grid.origin
         matrices = geometry.matrices() @ to_mm
-        self._row = None if grid.shape[0] > 1 else 0.0 if rows == 1 else self._only_row(matrices, rows)
+
+        # A single slice that falls on one row in every view has kernels of its own.
+        self._row = None
+        if grid.shape[0] == 1:
+            self._row = 0.0 if rows == 1 else self._only_row(matrices, rows)
         self._flat = self._row is not None
-        self._tile = _SLICE_TILE if self._flat else TILE
-        self.view_shape = (columns + 2 * PAD,) if self._flat else (columns, rows + 2 * PAD)
-        to_buffer = (
-            [[1, 0, PAD], [0, 1, 0], [0, 0, 1]] if self._flat else [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]
-        )
+        self.view_shape: tuple[int, ...]
+        if self._flat:
+            self._tile = _SLICE_TILE
+            self.view_shape = (columns + 2 * PAD,)
+            to_buffer = [[1, 0, PAD], [0, 1, 0], [0, 0, 1]]
+        else:
+            self._tile = TILE
+            self.view_shape = (columns, rows + 2 * PAD)
+            to_buffer = [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]
         self._matrices = np.array(to_buffer) @ matrices
-        self._shape, self._near = grid.shape, dict[Corner, bool]()
-        _, y, x = grid.coordinates()
+
+        own = within or grid
+        self._shape = own.shape
+        self._near: dict[Corner, bool] = {}
+        _, y, x = own.coordinates()
         self.seen = np.hypot(x[0], y[0]) <= radius
+        self._fine = self._span(self._matrices, (0, 0, 0), grid.shape[1], grid.shape[2] + 16) < WIDEST_STEP
         depth, height, width = self._tile
-        self._fine = self._span(self._matrices, (0, 0, 0), grid.shape[1], grid.shape[2] + 16) < _WIDEST
         self.corners = [
             (i, j, k)
-            for k in range(0, grid.shape[0], depth)
-            for j in range(0, grid.shape[1], height)
-            for i in range(0, grid.shape[2], width)
+            for k in range(0, own.shape[0], depth)
+            for j in range(0, own.shape[1], height)
+            for i in range(0, own.shape[2], width)
             if self.seen[j : j + height, i : i + width].any()
         ]
 
@@ -77,7 +93,7 @@ class BackProjector:
     def add_sums(self, views: np.ndarray, first: int, corner: Corner, sums: np.ndarray) -> None:
         """Do as `add`, but to a tile of `sums_shape`."""
         matrices, (height, width) = self._matrices[first : first + len(views)], sums.shape[:2]
-        fine = self._fine or self._span(matrices, corner, height, -(-width // 16) * 16) < _WIDEST
+        fine = self._fine or self._span(matrices, corner, height, -(-width // 16) * 16) < WIDEST_STEP
         lanes = LANES.get(self.path) if fine else None
         if self._flat and lanes:
             slice_vector(views, matrices, corner, sums, lanes)
@@ -165,7 +181,7 @@ class HelixProjector(BackProjector):
         (x, y, _), matrices = corner, self._matrices[first : first + len(views)]
         heights = self._heights[first : first + len(views)]
         height, width = min(TILE[1], self._shape[1] - y), min(TILE[2], self._shape[2] - x)
-        fine = self._fine or self._span(matrices, corner, height, width) < _WIDEST
+        fine = self._fine or self._span(matrices, corner, height, width) < WIDEST_STEP
         lanes = LANES.get(self.path) if fine else None
         bottom, top = max(0, int(heights[0] - self._reach)), min(self._shape[0], int(heights[-1] + self._reach) + 1)
         for z in range(bottom, top, TILE[0]):

@@ -1,7 +1,8 @@
 """FDK's first half: weight each view, and filter its rows."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -11,9 +12,10 @@ from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.coverage import Coverage, smooth_step
 from hdrcore.geometry.detectors import at_rest, homographies, upright
 from hdrcore.jit.binning import bin_image
+from hdrcore.jit.convolve import filter_rows, plan_transform
 from hdrcore.jit.warp import warp_cubic
-from hdrcore.jit.weigh import weigh_rows
 from hdrcore.projection.pair import binning
+from hdrcore.reconstruction.redundancy import RedundancyWeights
 
 WINDOWS: dict[str, Callable[..., np.ndarray]] = {
     "ramp": np.ones_like,
@@ -22,7 +24,9 @@ WINDOWS: dict[str, Callable[..., np.ndarray]] = {
 }
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
-_DISPLACED = 0.01  # The axis offset, as a share of the width, from which a detector counts as displaced.
+_LEAST_ARC = 7.5  # degrees; a full turn in radians is under this
+_SPARE_ROWS = 8  # beyond those that a grid falls on, for the back-projectors' interpolation
+_WORTH_CROPPING = 0.8  # of the rows
 SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
 
 
@@ -46,12 +50,14 @@ class ViewFilter:
             raise GeometryError("FDK needs more than one view")
         self._binning = binning(geometry, grid)
         geometry, facing, used = _cropped(geometry.binned(self._binning), grid)
-        self.rows, self._binned = slice(used.start * self._binning, used.stop * self._binning), geometry.detector
+        self.rows = slice(used.start * self._binning, used.stop * self._binning)
+        self._binned = geometry.detector
+        self._upright = facing.detector
         self._homographies = None if facing is geometry else homographies(geometry, facing)
-        self._angles, self._coverage = facing.angles, Coverage.of(facing.angles)
-        if self._coverage.degrees < 7.5 and len(geometry) > 8:
-            raise GeometryError(f"the views span only {self._coverage.degrees:.2g} degrees; are the angles in radians?")
-        self._shape = rows, columns = facing.detector
+        if (arc := Coverage.of(facing.angles).degrees) < _LEAST_ARC and len(geometry) > 8:
+            raise GeometryError(f"the views span only {arc:.2g} degrees; are the angles in radians?")
+
+        rows, columns = facing.detector
         rig = at_rest(facing[0])
         pitch = rig.column_step[0, 0]
         axis = -rig.corner[0, 0] / pitch
@@ -59,74 +65,48 @@ class ViewFilter:
             raise GeometryError(f"the rotation axis projects to column {axis:.1f}, outside the detector")
 
         # The filter spreads past the detector's short side, and the far voxels need those values too.
-        long = max(axis, columns - 1 - axis) + 0.5
-        first, last = int(np.floor(axis - long)) - 1, int(np.ceil(axis + long)) + 1
-        self._length = fft.next_fast_len(2 * (last - first - 4), real=True)
-        self._length = max(self._length, 16)
-        margin = max(2, int(SKIRT * 2 * long))
-        self._left = max(margin, -first)
-        self._kept = slice(self._left + first, self._left + last + 1)
-        index = np.arange(self._length) - self._left
-        # A part that leaves the field would end in a step, and the filter would make a bright rim of it.
-        skirts = smooth_step(1 - np.maximum(-index, index - columns + 1) / margin)
-        self.geometry = Geometry(
-            facing.source,
-            facing.centre + (first + last - columns + 1) / 2 * facing.column_step,
-            facing.row_step,
-            facing.column_step,
-            (rows, last - first + 1),
-            facing.parallel,
-        )
+        long_side = max(axis, columns - 1 - axis) + 0.5
+        first = int(np.floor(axis - long_side)) - 1
+        last = int(np.ceil(axis + long_side)) + 1
+        centre = facing.centre + (first + last - columns + 1) / 2 * facing.column_step
+        self.geometry = replace(facing, centre=centre, detector=(rows, last - first + 1))
 
-        x = (index - axis) * pitch
-        if facing.parallel:
-            self._fan, self.radius = np.zeros_like(x), long * pitch
-            cosine = np.full((rows, 1), abs(rig.source[0, 1]) / pitch)
-        else:
-            near, far = -rig.source[0, 1], rig.centre[0, 1] - rig.source[0, 1]
-            z = rig.corner[0, 2] + np.arange(rows) * rig.row_step[0, 2] - rig.source[0, 2]
-            self._fan, self.radius = (np.degrees(np.arctan2(x, far)), near * np.sin(np.arctan2(long * pitch, far)))
-            cosine = near / np.sqrt(far**2 + x**2 + z[:, None] ** 2) / pitch
-        self._weights = (cosine * skirts).astype(np.float32)
-        self._direct, self._opposite = (_trust(side * (index - axis), axis, columns) for side in (1, -1))
-        self._response = _response(name, self._length).repeat(2)  # for real and imaginary parts
+        # A part that leaves the field would end in a step, and the filter would make a bright rim of it.
+        length = max(fft.next_fast_len(2 * (last - first - 4), real=True), 16)
+        skirt = max(2, int(SKIRT * 2 * long_side))
+        self._left = max(skirt, -first)
+        self._first_kept = self._left + first
+        index = np.arange(length) - self._left
+        skirts = smooth_step(1 - np.maximum(-index, index - columns + 1) / skirt)
+
+        fan, cosine = _fan_and_cosine(rig, (index - axis) * pitch)
+        self.radius = _field_radius(rig, long_side * pitch)
+        self._weights = (cosine / pitch * skirts).astype(np.float32)
+        self._redundancy = RedundancyWeights(facing.angles, fan, index - axis, axis, columns)
+        radices, twiddles, frequencies = plan_transform(length)
+        response = _response(name, length)[np.minimum(frequencies, length - frequencies)] / np.float32(length)
+        self._transform = radices, twiddles, response
 
     def __call__(self, view: int, image: np.ndarray) -> np.ndarray:
         """Return the filtered `[row, column]` image of one view's float32 line integrals."""
-        image = image[self.rows]
+        return self.together(range(view, view + 1), image[None])[0]
+
+    def together(self, views: range, images: np.ndarray) -> np.ndarray:
+        """Return the filtered images of a run of views. Those of few rows are filtered much sooner together."""
+        images = images[:, self.rows]
         if self._binning > 1:
-            image, fine = np.empty(self._binned, np.float32), image
-            bin_image(fine, min(self._binning, len(fine)), self._binning, image)
+            fine, images = images, np.empty((len(views), *self._binned), np.float32)
+            for source, target in zip(fine, images, strict=True):
+                bin_image(source, min(self._binning, len(source)), self._binning, target)
         if self._homographies is not None:
-            image, tilted = np.empty(self._shape, np.float32), image
-            warp_cubic(tilted, self._homographies[view], image)
-        padded = np.empty((self._shape[0], self._length), np.float32)
-        weigh_rows(image, self._left, self._weights, self._redundancy(view), padded)
-        return self._convolved(padded)
-
-    def together(self, views: range, images: np.ndarray) -> Iterable[np.ndarray]:
-        """Return the filtered images of a run of views. Small ones are filtered much sooner together."""
-        if self._binning > 1 or self._homographies is not None:
-            return map(self, views, images)
-        ends = self._left, self._length - self._left - images.shape[2]
-        shares = self._redundancy(np.array(views)[:, None])[:, None]
-        padded = np.pad(images[:, self.rows], [(0, 0), (0, 0), ends], "edge") * self._weights * shares
-        return self._convolved(np.ascontiguousarray(padded, np.float32))
-
-    def _convolved(self, padded: np.ndarray) -> np.ndarray:
-        """Return weighted float32 rows, filtered."""
-        spectrum = fft.rfft(padded, overwrite_x=True)
-        spectrum.view(np.float32)[...] *= self._response
-        return fft.irfft(spectrum, self._length, overwrite_x=True)[..., self._kept]
-
-    def _redundancy(self, view: int | np.ndarray) -> np.ndarray:
-        """Return each column's share of its line, which the opposite ray may measure too, times the step."""
-        angle, coverage = self._angles[view], self._coverage
-        direct, opposite = self._direct, self._opposite
-        if not coverage.full:
-            direct = direct * np.maximum(coverage.taper(angle), 1e-12)
-            opposite = opposite * coverage.taper(angle + 180 + 2 * self._fan)
-        return (direct / (direct + opposite) * np.radians(coverage.shares[view])).astype(np.float32)
+            tilted, images = images, np.empty((len(views), *self._upright), np.float32)
+            for view, source, target in zip(views, tilted, images, strict=True):
+                warp_cubic(source, self._homographies[view], target)
+        filtered = np.empty((len(views), *self.geometry.detector), np.float32)
+        images = np.ascontiguousarray(images, np.float32)
+        shares = self._redundancy(np.array(views))
+        filter_rows(images, self._left, self._weights, shares, self._transform, self._first_kept, filtered)
+        return filtered
 
 
 def rows_needed(geometry: Geometry, grid: Grid, radius: float = math.inf) -> slice:
@@ -142,7 +122,8 @@ def _rows_around(row: np.ndarray, w: np.ndarray, count: int) -> slice:
     """Return which of `count` rows it takes to interpolate at the places `row / w`; all, if one is at infinity."""
     if w.min() < 1e-3:
         return slice(0, count)
-    first, last = (int(np.clip(end, 0, count - 1)) for end in ((row / w).min() - 2, (row / w).max() + 3))
+    first = int(np.clip((row / w).min() - _SPARE_ROWS, 0, count - 1))
+    last = int(np.clip((row / w).max() + _SPARE_ROWS + 1, 0, count - 1))
     return slice(max(0, min(first, last - 1)), min(count, max(last, first + 1) + 1))
 
 
@@ -150,7 +131,7 @@ def _cropped(geometry: Geometry, grid: Grid) -> tuple[Geometry, Geometry, slice]
     """Return a detector and its upright copy without the rows that a grid has no use for, and the first's rows."""
     facing, count = upright(geometry), geometry.detector[0]
     rows, tilted = rows_needed(facing, grid), facing is not geometry
-    if rows.stop - rows.start > 0.8 * facing.detector[0]:
+    if rows.stop - rows.start > _WORTH_CROPPING * facing.detector[0]:
         return geometry, facing, slice(0, count)
     facing = facing.cropped(rows)
     if not tilted:
@@ -161,16 +142,22 @@ def _cropped(geometry: Geometry, grid: Grid) -> tuple[Geometry, Geometry, slice]
     return geometry.cropped(rows), facing, rows
 
 
-def _trust(x: np.ndarray, axis: float, columns: int) -> np.ndarray:
-    """Return how much the rays at `x` columns from the axis count beside their opposites.
+def _fan_and_cosine(rig: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fan angle, in degrees, of the columns at `x` mm; and Feldkamp's cosine weight, `[row, column]`."""
+    rows = rig.detector[0]
+    if rig.parallel:
+        return np.zeros_like(x), np.full((rows, 1), abs(rig.source[0, 1]))
+    to_axis = -rig.source[0, 1]
+    to_detector = rig.centre[0, 1] - rig.source[0, 1]
+    z = rig.corner[0, 2] + np.arange(rows) * rig.row_step[0, 2] - rig.source[0, 2]
+    return np.degrees(np.arctan2(x, to_detector)), to_axis / np.sqrt(to_detector**2 + x**2 + z[:, None] ** 2)
 
-    It is even but near the short side of a displaced detector, where the opposite rays take over.
-    """
-    offset = axis - (columns - 1) / 2
-    if abs(offset) <= max(1, _DISPLACED * columns):
-        return np.ones_like(x)
-    short = columns / 2 - abs(offset)
-    return np.maximum(smooth_step((short - np.sign(offset) * x) / min(2 * short, 8 * abs(offset))), 1e-6)
+
+def _field_radius(rig: Geometry, half_width: float) -> float:
+    """Return the radius of the field of view, if the detector reaches so many mm from the axis."""
+    if rig.parallel:
+        return half_width
+    return float(-rig.source[0, 1] * np.sin(np.arctan2(half_width, rig.centre[0, 1] - rig.source[0, 1])))
 
 
 def _response(name: str, length: int) -> np.ndarray:

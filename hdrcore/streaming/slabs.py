@@ -7,7 +7,7 @@ On a helix a slab reads only the views that reach it, and a run of views also de
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +15,14 @@ import numpy as np
 from hdrcore.frames import THUMBNAIL, Stream, Tally, tallied
 from hdrcore.geometry import Grid
 from hdrcore.geometry.grid import part_of
+from hdrcore.jit.backproject import PAD
+from hdrcore.jit.hierarchy import BLOCK
+from hdrcore.jit.simd import aligned_zeros
 from hdrcore.memory import give_back, require
-from hdrcore.reconstruction.backprojection import BackProjector, HelixProjector, Tiles
-from hdrcore.reconstruction.fdk import add_views, backproject_views
+from hdrcore.reconstruction.backprojection import HelixProjector, Tiles
+from hdrcore.reconstruction.fdk import Zeros, add_views, backproject_views, projector_for
 from hdrcore.reconstruction.filtering import ViewFilter, rows_needed
+from hdrcore.reconstruction.hierarchy import Hierarchy
 from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.streaming.checkpoint import Checkpoint, Slab
 from hdrcore.threads import Workers
@@ -29,7 +33,34 @@ _TILE = 16  # rows
 _READING = 8  # Reading and laying out a view's pixel takes about as long as so many updates.
 _SHARING = 0.25  # And so many more for each task that reads at once, from storage that serves some 50 GB/s.
 _A_LINE = 64  # Each line of a slab costs as much again as so many of its voxels.
-_A_BATCH, _A_HELIX_BATCH = 3, 10  # Adding a batch to a slab costs as much as so many views.
+_A_BATCH = 3  # Adding a batch to a slab costs as much as so many views.
+_A_HELIX_BATCH = 10
+
+
+class Arena:
+    """Memory that serves one slab after another. Pages that are new to the process are much slower to fill."""
+
+    def __init__(self, size: int, workers: Workers) -> None:
+        self._memory = aligned_zeros((size // 4,))
+        self._workers = Workers(workers.threads)
+        self._taken = 0
+        self._touched = 0
+
+    def reset(self) -> None:
+        """Take back all that was handed out."""
+        self._taken = 0
+
+    def zeros(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Hand out aligned float32 zeros."""
+        size = math.prod(shape)
+        if self._taken + size > len(self._memory):
+            return aligned_zeros(shape)
+        array = self._memory[self._taken : self._taken + size]
+        used_before = array[: max(self._touched - self._taken, 0)]
+        self._workers.map(lambda part: part.fill(0), np.array_split(used_before, self._workers.threads))
+        self._taken += 16 * math.ceil(size / 16)
+        self._touched = max(self._touched, self._taken)
+        return array.reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -42,6 +73,8 @@ class Job:
         The bytes that one task may hold.
     view_bytes
         What preparing one view takes.
+    plan
+        That of the hierarchical back-projector, if it is to run.
     """
 
     stream: Stream
@@ -50,6 +83,7 @@ class Job:
     checkpoint: Checkpoint
     memory: int
     view_bytes: int
+    plan: Hierarchy | None = None
 
     def filter_views(self, views: range, workers: Workers) -> None:
         """Store some filtered views, and after them their thumbnails and the counts of their invalid pixels."""
@@ -69,39 +103,56 @@ class Job:
                 file.write(image.data)
             file.write(tally.thumbnails[own].tobytes() + tally.counts[own].sum(axis=0).tobytes())
 
-    def fill_slab(self, where: Slab, workers: Workers) -> None:
+    def fill_slab(self, where: Slab, workers: Workers, arena: Arena | None = None) -> None:
         """Back-project one slab from the stored views, and store it."""
-        geometry, grid = self.view_filter.geometry, part_of(self.grid, *where)
-        (views, rows), (height, width) = self._needed(grid), geometry.detector
-        homes = {
-            v: (self.checkpoint.path("views", run), v - run.start) for run in self.checkpoint.done("views") for v in run
-        }
-
-        def read(view: int) -> np.ndarray:
-            path, index = homes[views[view]]
-            start, count = 4 * width * (index * height + rows.start), width * (rows.stop - rows.start)
-            return np.fromfile(path, np.float32, count, offset=start).reshape(-1, width)
-
+        grid = part_of(self.grid, *where)
         give_back()
-        room, plane = self.memory - 4 * math.prod(grid.shape), 4 * math.prod(grid.shape[1:])
-        parts: Iterable[np.ndarray]
-        if not views:
-            parts = [np.zeros(grid.shape, np.float32)]
-        elif isinstance(self.view_filter, HelixFilter):
-            projector = HelixProjector(self.view_filter, views, grid)
-            parts = [backproject_views(read, geometry[views.start : views.stop], grid, projector, workers, room)]
-        else:
-            geometry, padding = geometry.cropped(rows), -grid.shape[0] % 16 * plane
-            plain = BackProjector(geometry, grid, self.view_filter.radius)
-            if grid.shape[0] > 16 and room - padding >= 16 * plane:
-                tiles = Tiles(plain, grid.shape)
-                add_views(read, geometry, grid, plain, tiles.add, workers, room - padding)
-                parts = tiles.slices()
-            else:
-                parts = [backproject_views(read, geometry, grid, plain, workers, room)]
+        if arena:
+            arena.reset()
+        parts = self._backprojected(grid, workers, arena.zeros if arena else aligned_zeros)
         with self.checkpoint.writing(self.checkpoint.path("slab", *where)) as file:
             np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": grid.shape})
             file.writelines(part.data for part in parts)
+
+    def _backprojected(self, slab: Grid, workers: Workers, zeros: Zeros) -> Iterable[np.ndarray]:
+        """Return a slab, in runs of slices."""
+        views, rows = self._needed(slab)
+        if not views:
+            return [np.zeros(slab.shape, np.float32)]
+        read = self._reader(views, rows)
+        room = self.memory - 4 * math.prod(slab.shape)
+        if isinstance(self.view_filter, HelixFilter):
+            geometry = self.view_filter.geometry[views.start : views.stop]
+            helical = HelixProjector(self.view_filter, views, slab)
+            return [backproject_views(read, geometry, slab, helical, workers, room)]
+
+        geometry = self.view_filter.geometry.cropped(rows)
+        projector = projector_for(geometry, slab, self.view_filter.radius, self.plan)
+        plane = 4 * math.prod(slab.shape[1:])
+        room_beside_tiles = room - (-slab.shape[0] % 16) * plane
+        if self.plan or slab.shape[0] <= 16 or room_beside_tiles < 16 * plane:
+            return [backproject_views(read, geometry, slab, projector, workers, room, zeros)]
+        tiles = Tiles(projector, slab.shape)
+        add_views(read, geometry, slab, projector, tiles.add, workers, room_beside_tiles)
+        return tiles.slices()
+
+    def _reader(self, views: range, rows: slice) -> Callable[[int], np.ndarray]:
+        """Return what reads some rows of the stored views, numbered from the first of `views`."""
+        height, width = self.view_filter.geometry.detector
+        homes = {}
+        for run in self.checkpoint.done("views"):
+            path = self.checkpoint.path("views", run)
+            homes |= {view: (path, view - run.start) for view in run}
+
+        def read(view: int) -> np.ndarray:
+            path, index = homes[views[view]]
+            image = np.empty((rows.stop - rows.start, width), np.float32)
+            with path.open("rb", buffering=0) as file:
+                file.seek(4 * width * (index * height + rows.start))
+                file.readinto(image.data)
+            return image
+
+        return read
 
     def tally(self) -> Tally:
         """Return the tally of the stored views."""
@@ -114,38 +165,53 @@ class Job:
 
     def slab_shape(self, slots: int) -> tuple[int, int]:
         """Return the slices and rows of a slab: those that fit, and with which `slots` workers finish soonest."""
-        (slices, rows, columns), count = self.grid.shape, len(self.view_filter.geometry)
-        width, options = self.view_filter.geometry.detector[1], []
-        padding, a_batch = (128, _A_HELIX_BATCH) if isinstance(self.view_filter, HelixFilter) else (64, _A_BATCH)
-        heights = {
-            min(rows, _TILE * math.ceil(rows / _TILE / strips)) for strips in range(1, 1 + math.ceil(rows / _TILE))
-        }
+        slices, rows, columns = self.grid.shape
+        count, _, width = self.view_filter.geometry.shape
+        padding = 4 * PAD if isinstance(self.view_filter, HelixFilter) else 2 * PAD
+        tile = self.plan.width if self.plan else _TILE
+        tiles = math.ceil(rows / tile)
+        heights = {min(rows, tile * math.ceil(tiles / strips)) for strips in range(1, tiles + 1)}
+        options = []
         for depth in {min(depth, slices) for depth in _DEPTHS}:
-            tall = self._rows_for(depth)
-            view = 4 * (tall + padding) * (width + 64)
+            rows_read = self._rows_for(depth)
+            view_bytes = 4 * (rows_read + padding) * (width + 64)
+            reading = (_READING + _SHARING * slots) * rows_read * width
             for height in heights:
-                voxels, tasks = depth * height * columns, math.ceil(slices / depth) * math.ceil(rows / height)
-                batch = min((self.memory - 4 * voxels) // view, count)
-                work = (max(depth, 16) + _A_LINE) * height * columns * (1 + a_batch / max(batch, 1))
+                slab_bytes = 4 * depth * height * columns
+                batch = max(1, min((self.memory - slab_bytes) // view_bytes, count))
+                tasks = math.ceil(slices / depth) * math.ceil(rows / height)
                 # A worker that has several tasks loses less with one, and waits less for the others.
-                turns = math.ceil(tasks / slots) + 0.5 * (slots > 1)
-                short = max(0, 4 * voxels + _LEAST_VIEWS * view - self.memory)
-                options.append((short, turns * (work + (_READING + _SHARING * slots) * tall * width), -depth, -height))
-        short, _, depth, height = min(options)
+                turns = math.ceil(tasks / slots) + (0.5 if slots > 1 else 0)
+                work = self._work_of_a_line(depth, batch) * height * columns
+                lacking = max(0, slab_bytes + _LEAST_VIEWS * view_bytes - self.memory)
+                options.append((lacking, turns * (work + reading), -depth, -height))
+        lacking, _, depth, height = min(options)
         require(
-            max(self.memory + short, self.view_bytes),
+            max(self.memory + lacking, self.view_bytes),
             "FDK, for one view or one slice at a time,",
             "the program takes the rest of the budget, so raise --memory, or use --bin or a smaller --shape",
             self.memory,
         )
         return -depth, -height
 
+    def _work_of_a_line(self, depth: int, batch: int) -> float:
+        """Return what one view costs a slab's line of voxels, in direct updates, if views come in such batches."""
+        if self.plan:
+            each = self.plan.cost / len(self.plan.order) + self.plan.cost_of_a_batch / batch
+            return each * BLOCK * math.ceil(depth / BLOCK)
+        a_batch = _A_HELIX_BATCH if isinstance(self.view_filter, HelixFilter) else _A_BATCH
+        return (max(depth, 16) + _A_LINE) * (1 + a_batch / batch)
+
     def _needed(self, slab: Grid) -> tuple[range, slice]:
         """Return the stored views that add to a slab, and which of their rows."""
         geometry = self.view_filter.geometry
         if isinstance(self.view_filter, HelixFilter):
             return self.view_filter.reaching(slab), slice(0, geometry.detector[0])
-        return range(len(geometry)), rows_needed(geometry, slab, self.view_filter.radius)
+        radius = self.view_filter.radius
+        if self.plan:  # Its strips reach a little beyond the slab, and beyond the field of view.
+            slab = self.plan.around(slab)
+            radius += self.plan.width * slab.voxel
+        return range(len(geometry)), rows_needed(geometry, slab, radius)
 
     def _rows_for(self, depth: int) -> int:
         """Return the most rows of a view that a slab reads."""

@@ -1,6 +1,7 @@
 """Checking the settings, before any work is done."""
 
 from dataclasses import replace
+from os import PathLike
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.links import METHODS as FUSIONS
@@ -14,7 +15,7 @@ from hdrcore.reconstruction.filtering import WINDOWS
 
 # The settings that only some methods take.
 _METHOD_SETTINGS = {
-    "fdk": {"filter", "preview"},
+    "fdk": {"filter", "preview", "direct"},
     "art": {"iterations", "stop", "relaxation"},
     "sart": {"iterations", "stop", "relaxation"},
     "cgls": {"iterations", "stop"},
@@ -26,6 +27,9 @@ _METHOD_SETTINGS = {
 
 def checked(settings: Settings) -> Settings:
     """Return the settings with `bin` and `skip` in one form, or raise an `InputError`."""
+    for name in ("out", "calibration"):
+        if not isinstance(path := getattr(settings, name), str | PathLike | None):
+            raise InputError(f"{name} must be a path, not a {type(path).__name__}")
     check_choice("method", settings.method, _METHOD_SETTINGS)
     check_choice("fusion method", settings.fusion, FUSIONS)
     check_choice("hardening curve", settings.hardening, (*MODELS, "none"))
