@@ -16,6 +16,7 @@ from hdrcore.demos.case import write_scan_file
 from hdrcore.geometry.grid import part_of
 from hdrcore.geometry.tables import moved_table
 from hdrcore.reconstruction.filtering import ViewFilter, rows_needed
+from hdrcore.reconstruction.hierarchy import Hierarchy
 from hdrcore.simulate import Cylinder, Detector, Ellipsoid, Phantom, Scanner, Tube, chiral
 from hdrcore.streaming.slabs import Job
 from hdrcore.threads import Workers
@@ -114,7 +115,7 @@ def growth():
                 f"{updates / seconds / 1e9:.1f} billion updates a second",
                 core_error(*middle(*stored)),
             )
-            runs.append((size**2 * views, updates, size**3, report["timings"]))
+            runs.append((size**2 * views, size**3 * updates_a_voxel(size, views)[0], size**3, report["timings"]))
     pixels, updates, voxels, timings = zip(*runs, strict=True)
     costs = [
         nnls(np.ones((len(runs), 1)), np.array([t[stage] for t in timings]) * cores / amounts)[0][0]
@@ -131,23 +132,25 @@ def growth():
         predict(nodes, *costs)
 
 
+def updates_a_voxel(size, views):
+    """Return the work of the back-projector that is chosen for a cube, in direct updates; and its plan."""
+    geometry = cone(size, views)
+    view_filter = ViewFilter(geometry, "ramp", geometry.default_grid())
+    plan = Hierarchy.if_faster(view_filter.geometry, geometry.default_grid(), view_filter.radius)
+    return plan.cost if plan else views, plan
+
+
 def predict(nodes, a_pixel, an_update, a_voxel, size=4096):
     """Print the time and the traffic to storage of a large run, in the slabs that it would really be cut into."""
     geometry, cores, stored = cone(size, size), 32 * nodes, 4 * size**3
-    job = Job(
-        None,
-        ViewFilter(geometry, "ramp", geometry.default_grid()),
-        geometry.default_grid(),
-        None,
-        4 << 30,
-        1,
-    )
+    grid, (updates, plan) = geometry.default_grid(), updates_a_voxel(size, size)
+    job = Job(None, ViewFilter(geometry, "ramp", grid), grid, None, 4 << 30, 1, plan)
     depth, rows = job.slab_shape(cores)
-    slabs = [part_of(job.grid, range(start, start + depth)) for start in range(0, size, depth)]
+    slabs = [part_of(grid, range(start, start + depth)) for start in range(0, size, depth)]
     read = sum(len(range(size)[rows_needed(geometry, slab, job.view_filter.radius)]) for slab in slabs) / size
-    # Images in; filtered views out, and in for each slab; slabs out and in; the result out, and in for the checks.
+    # Images in; filtered views out, and in for each slab; slabs out, and in for the result and the checks; the result.
     traffic = stored * (0.5 + 1 + read * math.ceil(size / rows) + 4)
-    seconds = size**3 * (a_pixel + a_voxel + size * an_update * (1 + 64 / depth) / (1 + 64 / 256)) / cores
+    seconds = size**3 * (a_pixel + a_voxel + updates * an_update) / cores
     row(
         f"Prediction: {size}³ from {size} views on {nodes} x 32 cores",
         f"{seconds / 60:.1f} min of work",

@@ -66,12 +66,19 @@ def pixel_noise(images: np.ndarray, order: int = 3) -> float:
 
 
 def has_noise(images: np.ndarray, top: float, whole: bool) -> bool:
-    """Return whether the pixels under `top` zigzag by more than rounding would. `whole` says they were integers."""
-    bends = np.diff(np.where(images < top, images, np.nan), 2)
-    products = bends[..., 1:] * bends[..., :-1]
-    products = products[np.isfinite(products)]
+    """Return whether the pixels under `top` zigzag by more than rounding would. `whole` says they were integers.
+
+    A fine structure hides that along the rows, so the columns are tried too.
+    """
     rounding = 2 if whole else (1e-5 * top) ** 2
-    return bool(products.size and np.median(products) < -rounding)
+    under = np.where(images < top, images, np.nan)
+    for lines in (under, under.swapaxes(-1, -2)):
+        bends = np.diff(lines, 2)
+        products = bends[..., 1:] * bends[..., :-1]
+        products = products[np.isfinite(products)]
+        if products.size and np.median(products) < -rounding:
+            return True
+    return False
 
 
 def line_integral_noise(line_integrals: np.ndarray) -> float:

@@ -63,6 +63,11 @@ class Workers:
             raise InputError(f"threads must be a whole number of 1 or more, not {threads!r}")
         return cls(int(threads), progress)
 
+    @property
+    def quiet(self) -> "Workers":
+        """The same threads, for a small task whose progress is not worth telling."""
+        return Workers(self.threads)
+
     def tell(self, stage: str | None, done: int, total: int) -> None:
         """Report progress, if the stage has a name and anyone listens. A task that was abandoned ends here."""
         if getattr(_pool, "abandoned", None) and _pool.abandoned.is_set():

@@ -28,7 +28,7 @@ RING = 8
 COLUMN, COLUMN_STEP, ROW, ROW_STEP, WEIGHT, PLACE = range(6)
 
 # The filter across virtual views. It keeps their mean and their curvature, and the power of what changes faster.
-_NEAR, _FAR = f32(-0.255), f32(0.0325)
+_NEAR, _FAR = f32(-0.3), f32(0.04375)
 _MIDDLE = f32(1 - 2 * (_NEAR + _FAR))
 
 

@@ -1,20 +1,36 @@
 """Would a nearby geometry explain the views better? Sound scans leave residuals of all sizes, but never that."""
 
+import numpy as np
+
 from hdrcore.alignment.angular_step import fit_step
 from hdrcore.alignment.detector_pose import fit_alignment
 from hdrcore.coarse.evidence import Evidence
-from hdrcore.coarse.rule import gain
+from hdrcore.coarse.residual import Residual
+from hdrcore.coarse.rule import FITS_BADLY, gain
 from hdrcore.verdict import Check, judged
 
 _GAINS = (0.2, 0.45)  # The shares of the misfit that an alternative must remove, for a doubtful or a bad verdict.
-_HARMLESS = 0.6  # unbinned pixels
+_HARMLESS = 0.6  # pixels; an axis that is off by less only softens the edges
+_VIEWS_THAT_TELL = 45
+_UNCERTAIN = 0.8  # pixels: a standard error with which the axis may well be off by twice that
 
 
-def check_alternatives(evidence: Evidence) -> list[Check]:
+def check_alternatives(evidence: Evidence, residual: Residual) -> list[Check]:
     """Try another sense, step and axis. One fault lets several of them gain a little, so only the best may fail."""
-    checks = [_check_sense(evidence), _check_step(evidence), *_check_axis(evidence)]
+    checks = [_check_sense(evidence), _check_step(evidence, residual), *_check_axis(evidence)]
     best = max(checks, key=lambda check: (check.verdict != "good", check.figure))
     return [check if check is best else Check(check.name, check.figure) for check in checks]
+
+
+def check_uncertainty(axis_error: float | None) -> Check:
+    """Judge the standard error, in pixels, with which the axis was found."""
+    if axis_error is None:
+        return Check("axis_uncertainty", None)
+    advice = (
+        f"the centre of rotation is known only to within {2 * axis_error:.2g} pixels, so edges may be doubled; "
+        "state axis_offset if you know it"
+    )
+    return judged("axis_uncertainty", axis_error, (_UNCERTAIN, np.inf), advice)
 
 
 def _check_sense(evidence: Evidence) -> Check:
@@ -22,9 +38,12 @@ def _check_sense(evidence: Evidence) -> Check:
     return judged("sense", evidence.gain_of_other_sense, _GAINS, advice)
 
 
-def _check_step(evidence: Evidence) -> Check:
+def _check_step(evidence: Evidence, residual: Residual) -> Check:
     fit = fit_step(evidence.model, evidence.coarse)
     arc = evidence.coarse.arc
+    # A symmetric part fits other steps too, and in few views some of them better. So the stated one must fit badly.
+    if residual.misfit < (FITS_BADLY if len(evidence.coarse.views) >= _VIEWS_THAT_TELL else 2 * FITS_BADLY):
+        return Check("step", min(fit.gain, 0.0))
     advice = (
         f"the views fit best if the part turned by {fit.scale * arc:.0f} degrees and not {arc:.0f}; "
         f"multiply the step of the angles by {fit.scale:.3f}"

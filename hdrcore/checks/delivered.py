@@ -1,39 +1,108 @@
-"""Whether the volume that was delivered is the one that its views give."""
+"""Whether the volume that is delivered is the one that its views give. All of it is read, and reduced."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from hdrcore.checks.slices import seen_radius, typical_level
 from hdrcore.coarse.evidence import Evidence
-from hdrcore.coarse.residual import Residual
-from hdrcore.coarse.volume import RoughFdk, allows_rough_volume
-from hdrcore.frames import finite
+from hdrcore.coarse.volume import RoughFdk
+from hdrcore.frames import Computed
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import Planes
+from hdrcore.noise import robust_deviation
+from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.verdict import Check, judged
 
-_UNLIKE = (0.2, 0.4)
+_UNLIKE = (0.15, 0.4)  # of the part's contrast, anywhere. A sound volume stays under 0.05 of it.
+_BLUR = 1.5  # coarse voxels; finer detail differs between any two ways to a volume
+_LEAST_BLOCKS = 4  # along each axis, for a block to be judged by coarse views
+_CHANCE = 6  # deviations of the difference, which noise reaches somewhere in a volume
 
 
-def reduced(volume: Planes, grid: Grid, views: Geometry) -> tuple[np.ndarray, Grid]:
-    """Return a volume in means of blocks that are a little finer than the pixels of some coarse views."""
-    factor = max(1, int(views.default_grid().voxel / grid.voxel / 1.5))
-    block = np.minimum(factor, grid.shape)
-    out = np.zeros(-(-np.array(grid.shape) // block), np.float32)
-    for z in range(grid.shape[0]):
-        plane = finite(volume[z], f"slice {z} of the volume")
-        for axis in (0, 1):
-            plane = np.add.reduceat(plane, np.arange(0, plane.shape[axis], block[axis + 1]), axis)
-        out[z // block[0]] += plane / block.prod()
-    centre = grid.origin + ((out.shape * block)[::-1] - 1) / 2 * grid.voxel
-    return out, Grid(out.shape, factor * grid.voxel, centre)
+class Reduced(NamedTuple):
+    """A volume's means over blocks, and their grid. A volume with NaN or infinity in it is not `finite`."""
+
+    values: np.ndarray
+    grid: Grid
+    finite: bool = True
 
 
-def check_delivered(volume: np.ndarray, grid: Grid, evidence: Evidence) -> Check:
-    """Judge a reduced volume by the views' own rough volume, or by its projections, whichever it agrees with better."""
-    sample = evidence.coarse.sample
-    figure = Residual.of_volume(volume, grid, sample, evidence.workers).misfit
-    if allows_rough_volume(sample.geometry):
-        rough = RoughFdk(sample.geometry, evidence.workers, grid=grid)(sample.values)
-        ours, theirs = (ndimage.gaussian_filter(one, 2) for one in (rough, volume))
-        figure = float(np.linalg.norm(ours - theirs) / (np.linalg.norm(ours) + 1e-30))
-    return judged("volume", figure, _UNLIKE, "the volume is not the one that these views give")
+def reduced(volume: Planes, grid: Grid, voxel: float) -> Reduced:
+    """Return a volume in blocks of at most `voxel` mm. It is read once, a slice at a time."""
+    slices, rows, columns = grid.shape
+    sides = [size for size in grid.shape if size > 1]
+    factor = max(1, min(int(voxel / grid.voxel + 1e-6), min(sides, default=1)))
+    layers = np.empty([-(-size // factor) for size in grid.shape], np.float32)
+    more = [(0, -rows % factor), (0, -columns % factor)]
+    with np.errstate(invalid="ignore", over="ignore"):
+        for layer, first in enumerate(range(0, slices, factor)):
+            run = range(first, min(first + factor, slices))
+            total = np.zeros((rows, columns), np.float32)
+            for z in run:
+                total += volume[z]
+            blocks = np.pad(total, more, "edge").reshape(layers.shape[1], factor, layers.shape[2], factor)
+            layers[layer] = blocks.mean(axis=(1, 3)) / len(run)
+    x, y, z = grid.origin + (np.array(layers.shape[::-1]) * factor - 1) / 2 * grid.voxel
+    coarse = Grid(layers.shape, factor * grid.voxel, (x, y, grid.centre[2] if slices == 1 else z))
+    finite = bool(np.isfinite(layers).all())
+    return Reduced(layers if finite else np.nan_to_num(layers, posinf=0, neginf=0), coarse, finite)
+
+
+def rough_on(grid: Grid, evidence: Evidence) -> np.ndarray:
+    """Return the FDK of the coarse views on the grid of a reduced volume."""
+    rays = evidence.rays
+    coarse = evidence.coarse
+    thick = grid.shape[0] * grid.voxel >= _LEAST_BLOCKS * coarse.sample.geometry.default_grid().voxel
+    if thick or rays.geometry.detector[0] == 1:
+        return RoughFdk(coarse.sample.geometry, evidence.workers, "ramp", grid)(coarse.sample.values)
+    # A thin slab lies within a few coarse pixels, so the same views are read again with all their rows.
+    views = Computed((len(coarse.views), *rays.geometry.detector), lambda k: rays.stream.read(int(coarse.views[k])))
+    return fdk_stream(views, rays.geometry[coarse.views], grid, "ramp", evidence.workers.quiet, room=16 << 20)
+
+
+def resampled_on(grid: Grid, volume: np.ndarray, own: Grid) -> np.ndarray:
+    """Return a volume on its `own` grid at the voxels of another."""
+    places = [(axis - start) / own.voxel for axis, start in zip(grid.coordinates(), own.origin[::-1], strict=True)]
+    return ndimage.map_coordinates(volume, np.broadcast_arrays(*places), order=1, mode="nearest")
+
+
+def difference_from(copy: Reduced, expected: np.ndarray, geometry: Geometry, contrast: float) -> float:
+    """Return the largest difference between a reduced volume and the expected one, as a share of the `contrast`.
+
+    `geometry` is that of the coarse views. Only what all of them see is compared.
+    """
+    z, y, x = copy.grid.coordinates()
+    voxel = geometry.default_grid().voxel
+    radii = np.array([seen_radius(geometry, height) for height in z.ravel()])
+    if len(radii) > 2 * _LEAST_BLOCKS:  # The outer rows of a binned detector are dropped, or cut in two.
+        radii = ndimage.minimum_filter1d(radii, 5, mode="constant")
+    seen = np.hypot(x, y) < radii[:, None, None] - 2 * voxel
+    if not seen.any():
+        return 0.0
+    width = _BLUR * voxel / copy.grid.voxel
+    ours, theirs = (ndimage.gaussian_filter(np.where(seen, one, 0), width) for one in (copy.values, expected))
+    difference = (ours - theirs)[seen]
+    contrast = max(contrast, typical_level(theirs[seen]), 1e-30)
+    # Edges of dense matter differ by a share of their own height.
+    scale = np.maximum(ndimage.maximum_filter(np.abs(theirs), 2 * round(2 * width) + 1)[seen], contrast)
+    chance = min(_CHANCE * robust_deviation(difference), _noise_of(expected, seen, width))
+    return float(np.max((np.abs(difference) - chance) / scale, initial=0))
+
+
+def check_delivered(copy: Reduced, difference: float) -> Check:
+    """Judge how far the delivered volume lies from the one that its views give."""
+    if not copy.finite:
+        return Check("volume", None, "bad", "the volume holds NaN or infinite values; reconstruct it again")
+    advice = (
+        f"in places the volume differs by {difference:.0%} of the part's contrast from what its views give, "
+        "so it is damaged, or of another scan; reconstruct it again"
+    )
+    return judged("volume", difference, _UNLIKE, advice)
+
+
+def _noise_of(expected: np.ndarray, seen: np.ndarray, width: float) -> float:
+    """Return what noise may reach in the blurred rough volume. Damage cannot pass for more noise than that."""
+    fine = np.diff(expected, 2, axis=2)[seen[..., 1:-1]]
+    return _CHANCE * robust_deviation(fine) / np.sqrt(6) / (2 * width)

@@ -1,18 +1,23 @@
 """What the views hold and lack: air, the whole width of the part, enough directions, and rays that got through."""
 
 import numpy as np
+from scipy import ndimage
 
 from hdrcore.coarse.residual import blurred
-from hdrcore.coarse.sample import Sample
+from hdrcore.coarse.sample import CoarseViews, Sample
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.coverage import Coverage
+from hdrcore.geometry.detectors import long_sides
+from hdrcore.noise import pixel_noise
 from hdrcore.projection.siddon import project
 from hdrcore.verdict import Check, judged
 
 _AIR = (0.05, 0.3)  # Of the part's largest line integral: the error that air's level puts into the volume.
 _FLAT = 0.004  # Of that too: the most that air changes from one small pixel to the next.
-_CUT_OFF = (0.3, np.inf)  # Of a shadow's usual depth, at the detector's edge: a round part 5% too wide.
-_STARVED, _FILLED = (0.01, 0.15), (0.05, 0.5)  # of the rays through the part
+_CUT_OFF = (0.24, np.inf)  # Of a shadow's usual depth, at the detector's edge: a round part 3% too wide.
+_SHOWS_THE_PART = 0.2  # of the deepest shadows
+_STARVED = (0.01, 0.15)  # of the rays through the part
+_FILLED = (0.05, 0.5)  # likewise, if a model fills them
 
 
 def check_air(sample: Sample, estimated: bool) -> Check:
@@ -40,17 +45,20 @@ def check_air(sample: Sample, estimated: bool) -> Check:
     return judged("air", abs(reads), limits, advice)._replace(figure=round(reads, 4))
 
 
-def check_truncation(sample: Sample, air: float) -> Check:
+def check_truncation(coarse: CoarseViews, air: float) -> Check:
     """Judge how much of the part's shadow reaches the detector's sides. A table in a few rows does not count."""
-    values, columns = sample.values - air, sample.values.shape[2]
-    column, _, w = sample.geometry[0].matrices()[0, :, 3]
-    # The short side of a displaced detector cuts nothing off: the opposite views see it.
-    sides = [end for end, width in ((0, column / w), (-1, columns - 1 - column / w)) if width > 0.4 * columns]
-    deepest = np.median(values.max(axis=2), axis=0)
-    rows = deepest >= 0.2 * deepest.max()
-    edges = np.quantile(values[:, rows][..., sides], 0.9, axis=0).max(axis=1) / np.maximum(deepest[rows], 1e-20)
+    deepest = blurred(coarse.sample.values).max(axis=2) - air
+    # Only the rows that show the part count. In the others, an uneven beam is all there is.
+    showing = deepest >= _SHOWS_THE_PART * np.quantile(deepest, 0.98)
+    rows = showing.mean(axis=0) >= showing.mean(axis=0).max() / 2
+    depth = np.nanmedian(np.where(showing, deepest, np.nan)[:, rows], axis=0)
+
+    sides = ndimage.uniform_filter(coarse.sides, (3, 3, 1))[:, rows][..., long_sides(coarse.sample.geometry)] - air
+    noise = pixel_noise(coarse.sides.transpose(2, 1, 0), 2) / np.sqrt(3 * min(3, len(rows)))
+    reached = np.quantile(sides, 0.9, axis=0).max(axis=1) - 2 * noise
+    figure = max(float(np.quantile(reached / np.maximum(depth, 1e-20), 0.7)), 0)
     advice = "the part leaves the field, so values are off, most of all near its rim; magnify less, or use a multiscan"
-    return judged("truncation", float(np.quantile(edges, 0.7)), _CUT_OFF, advice)
+    return judged("truncation", figure, _CUT_OFF, advice)
 
 
 def check_arc(geometry: Geometry, analytic: bool) -> Check:

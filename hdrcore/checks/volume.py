@@ -1,117 +1,197 @@
-"""All the checks of one volume, in turn."""
+"""All the checks of one delivered volume, and its quality.
+
+Some checks name a cause, such as a wrong axis. The others see only a symptom, such as streaks. A cause explains its
+symptoms, and advice about those would mislead, so they fail only where no cause was found.
+"""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hdrcore.checks import field as of_field
-from hdrcore.checks import shapes
-from hdrcore.checks.alternatives import check_alternatives
+from hdrcore.checks import field
+from hdrcore.checks.alternatives import check_alternatives, check_uncertainty
+from hdrcore.checks.closure import check_closure
 from hdrcore.checks.cupping import check_cupping
-from hdrcore.checks.delivered import check_delivered, reduced
+from hdrcore.checks.delivered import Reduced, check_delivered, difference_from, reduced, resampled_on, rough_on
+from hdrcore.checks.exposures import check_exposures
 from hdrcore.checks.pitch import check_pitch
+from hdrcore.checks.quality import Quality, measure_quality, noise_slices
+from hdrcore.checks.rings import check_rings
 from hdrcore.checks.sequence import check_sequence
+from hdrcore.checks.shapes import check_motion, check_shapes, check_size
+from hdrcore.checks.slices import Slice, telling_slices, typical_level
+from hdrcore.checks.streaks import band_depth, check_bands, check_streaks, has_too_few_views
 from hdrcore.coarse.evidence import Evidence
 from hdrcore.coarse.helix import coarse_copy
-from hdrcore.coarse.residual import Residual, blurred, warped
-from hdrcore.coarse.sample import CoarseViews, sample_views
-from hdrcore.coarse.volume import MOST_STARVED, allows_rough_volume
-from hdrcore.frames import Rays, Tally, spread
-from hdrcore.geometry import Geometry, Grid
+from hdrcore.coarse.residual import Residual
+from hdrcore.coarse.sample import CoarseViews
+from hdrcore.coarse.volume import allows_rough_volume
+from hdrcore.errors import GeometryError
+from hdrcore.frames import Frame, Rays, Tally
+from hdrcore.geometry import Grid
 from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import Planes
-from hdrcore.threads import Workers
 from hdrcore.verdict import Check
 
-_SLIGHT = 0.08  # a residual
-_UNEXPLAINED = (
-    "the volume does not explain the views; check the angles and their order, rotate_images, the distances and "
-    "`values`, and see residual.png. If the method iterates, run more iterations"
-)
+_SLIGHT = 0.08  # A residual up to this is not worth taking hardening's share off.
+_LEAST_COLUMNS = 8
+_VAGUE = ("residual", "seams")  # These fail for rings too, and so do not explain them.
 
 
 @dataclass(frozen=True)
 class Circumstances:
-    """What is known of how a volume was made. The defaults are for one of unknown origin."""
+    """What is known of how a volume was made. The defaults are for one of unknown origin.
 
-    analytic: bool | None = None
+    Attributes
+    ----------
+    filter
+        That of FDK, if the volume was made by it.
+    modelled
+        All that an iterative method has put in the rays' way, also outside the grid, with its own grid.
+    bounded
+        Whether the method takes a starved ray for a lower bound.
+    air_estimated, filled, linearised, shifted
+        Whether there was no flat; rays behind inserts were filled; hardening was corrected; and drift was undone.
+    axis_error
+        The standard error of the axis, in pixels of the rays, if it was fitted.
+    of_fits
+        The checks that the fits have made.
+    views_read
+        If not all were.
+    stacks
+        For each table position that has several exposures, a sample of each, by its name.
+    """
+
+    filter: str | None = None
     modelled: tuple[np.ndarray, Grid] | None = None
     bounded: bool = False
     air_estimated: bool = False
     filled: bool = False
     linearised: bool = False
     shifted: bool = False
+    axis_error: float | None = None
+    of_fits: Sequence[Check] = ()
     views_read: int | None = None
-    exposures: Mapping[str, Callable[[], Rays]] = field(default_factory=dict)
+    stacks: Sequence[Mapping[str, Frame]] = ()
 
 
-def judge_volume(
-    evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, known: Circumstances
-) -> tuple[list[Check], tuple[Residual, CoarseViews] | None]:
-    """Return all checks, and the residual for its picture."""
-    rays, workers = evidence.rays, evidence.workers
-    pixels = (known.views_read or len(rays.geometry)) * math.prod(rays.geometry.detector)
-    starved = tally.counts[:, 0].sum() / pixels
-    modelled, checks = known.modelled, []
-    copy = reduced(volume, grid, evidence.coarse.sample.geometry) if known.analytic is None else None
-    if known.analytic is not False and (helix := Helix.of(rays.geometry)):
-        checks.append(check_pitch(rays, helix, workers))
-        few, grid, rough = coarse_copy(rays, helix, workers)
-        evidence, modelled = Evidence(few, workers), (rough, grid)
+class Judged(NamedTuple):
+    """The checks and the quality; and the residual with its views, for a picture."""
+
+    checks: list[Check]
+    quality: Quality = Quality()
+    residual: tuple[Residual, CoarseViews] | None = None
+
+
+def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, known: Circumstances) -> Judged:
+    """Judge a volume beside the rays that it was made from. `tally` is that of all their views."""
+    rays = evidence.rays
+    expected = known.modelled
+    if not known.modelled and (helix := Helix.of(rays.geometry)):
+        of_order = check_pitch(rays, helix, evidence.workers)
+        whole_rays, rough_grid, rough = coarse_copy(rays, helix, evidence.workers)
+        evidence = Evidence(whole_rays, evidence.workers)
+        expected = rough, rough_grid
     else:
-        checks.append(check_sequence(tally.thumbnails, rays.geometry.angles, known.shifted))
+        of_order = check_sequence(tally.thumbnails, rays.geometry.angles, known.shifted)
+    sample = evidence.coarse.sample
+    if sample.values.shape[2] < _LEAST_COLUMNS or not np.ptp(sample.values):
+        unchecked = Check("residual", None, "doubtful", "the views are too narrow or too even to be checked")
+        return Judged([of_order, unchecked])
+
+    copy = reduced(volume, grid, sample.geometry.default_grid().voxel)
+    delivered, expected = _check_delivered(copy, expected, evidence, known)
+    residual = _residual(evidence, expected)
+    of_views = [of_order, *_check_field(evidence, grid, expected, tally, known)]
+    of_geometry = _check_geometry(evidence, expected, residual)
+
+    slices, densest = telling_slices(volume, grid, copy.values, rays.geometry) if copy.finite else ([], None)
+    quality = measure_quality(slices, _noises(rays, slices, evidence, known), known.filter is not None)
+    of_material = [check_bands(band_depth(densest) if densest else 0.0, known.linearised)]
+    if allows_rough_volume(sample.geometry):
+        of_material.append(check_cupping(evidence.model, known.linearised))
+
+    checks = [delivered, *of_views, *of_geometry]
+    checks += _unless_explained(of_material, checks)
+    too_few_views = known.filter is not None and has_too_few_views(rays.geometry, grid)
+    streaks = check_streaks(quality.streaks, too_few_views)
+    feign_rings = [delivered, *known.of_fits, *of_geometry, *([streaks] if too_few_views else [])]
+    checks += _unless_explained([check_rings(quality.rings)], [one for one in feign_rings if one.name not in _VAGUE])
+    checks += _unless_explained([streaks], [*known.of_fits, *checks])
+    checks += _unless_explained([check_uncertainty(known.axis_error)], of_geometry)
+    return Judged(checks, quality, (residual, evidence.coarse))
+
+
+def _check_geometry(evidence: Evidence, expected: tuple[np.ndarray, Grid] | None, residual: Residual) -> list[Check]:
+    """Judge whether the views agree with each other, and whether another geometry would make them."""
     coarse = evidence.coarse
-    sample = coarse.sample
-    if sample.values.shape[2] < 8 or not np.ptp(sample.values):
-        return [
-            *checks,
-            Check("residual", None, "doubtful", "the views are too narrow or too even to be checked"),
-        ], None
-    if copy:
-        checks.append(check_delivered(*copy, evidence))
-        if not allows_rough_volume(sample.geometry) and not modelled:
-            modelled = copy
-    air = of_field.check_air(sample, known.air_estimated)
-    cut = of_field.check_truncation(sample, air.figure or 0)
-    checks += [air, cut, of_field.check_grid(sample, grid, modelled and modelled[1])]
-    checks += [of_field.check_starved(sample, starved, known.bounded, known.filled)]
-    checks += [of_field.check_arc(rays.geometry, modelled is None)]
-    geometry, alternatives = sample.geometry, list[Check]()
-    if allows_rough_volume(geometry):
-        checks += (alternatives := check_alternatives(evidence))
-        sound = all(check.verdict == "good" for check in (air, cut, *alternatives))
-        if not known.linearised and sound and not starved > MOST_STARVED:
-            checks.append(check_cupping(evidence.model))
-    if modelled is not None:
-        residual = Residual.of_volume(*reduced(*modelled, geometry), sample, workers)
-    else:
-        model = evidence.model
-        residual, geometry = model.residual, model.geometry
-        if residual.misfit > _SLIGHT:  # Hardening's share of it matters only if it is large.
-            residual = residual.less(model.unexplained(model.values**2))
-    symptoms = [shapes.check_size(residual, sample, _UNEXPLAINED), *shapes.check_shapes(residual, coarse)]
-    if known.exposures:
-        symptoms.append(_check_exposures(known.exposures, coarse, residual, geometry, workers))
-    explained = any(check.verdict != "good" for check in alternatives)  # Its symptoms would only mislead.
-    checks += [Check(check.name, check.figure) if explained else check for check in symptoms]
-    return checks, (residual, coarse)
+    alternatives = []
+    symptoms = [*check_shapes(residual, coarse), check_motion(residual, coarse.factor)]
+    if allows_rough_volume(coarse.sample.geometry):
+        alternatives = check_alternatives(evidence, _residual(evidence, None) if expected else residual)
+        symptoms.append(check_closure(evidence.rays, evidence.workers))
+    symptoms.append(check_size(residual, coarse.sample))
+    return [*alternatives, *_unless_explained(symptoms, alternatives)]
 
 
-def _check_exposures(
-    exposures: Mapping[str, Callable[[], Rays]],
-    coarse: CoarseViews,
-    residual: Residual,
-    onto: Geometry,
-    workers: Workers,
-) -> Check:
-    some = spread(len(coarse.views), 5 if onto.detector[0] > 1 else 45)
-    whole, alone = Residual(residual.values[some], residual.left[some], residual.counts[some]), {}
-    for name, rays in exposures.items():
-        values, weights, geometry = sample_views(rays(), coarse.views[some], coarse.factor, workers)
-        serves = np.clip(weights / np.maximum(coarse.sample.weights[some], 1e-20), 0, 1)
-        own = np.where(weights > 0, values - coarse.sample.values[some], 0)
-        own, serves = (warped(blurred(images), geometry, onto[some]) for images in (own, serves))
-        alone[name] = replace(whole, left=whole.left + own, counts=whole.counts * serves)
-    return shapes.check_exposures(whole, alone)
+def _unless_explained(symptoms: list[Check], causes: list[Check]) -> list[Check]:
+    """Return some checks; but only their figures if a cause has failed that explains them."""
+    if all(check.verdict == "good" for check in causes):
+        return symptoms
+    return [Check(check.name, check.figure) for check in symptoms]
+
+
+def _check_delivered(
+    copy: Reduced, expected: tuple[np.ndarray, Grid] | None, evidence: Evidence, known: Circumstances
+) -> tuple[Check, tuple[np.ndarray, Grid] | None]:
+    """Hold a volume against what it should be. Return the check, and the volume whose projections are to be judged."""
+    geometry = evidence.coarse.sample.geometry
+    if expected:
+        rough = reduced(*expected, geometry.default_grid().voxel)
+        # A slab that is thinner than a coarse voxel cannot be told from its surroundings.
+        thin = rough.grid.shape[0] > 1 and copy.grid.shape[0] * copy.grid.voxel < 4 * rough.grid.voxel
+        on_copy = resampled_on(copy.grid, *expected)
+        difference = 0.0 if thin else difference_from(copy, on_copy, geometry, typical_level(rough.values))
+        return check_delivered(copy, difference), (rough.values, rough.grid)
+    if known.filter is None and not allows_rough_volume(geometry):  # FDK is no match for its method, whatever it was.
+        return check_delivered(copy, 0.0), (copy.values, copy.grid)
+    contrast = typical_level(evidence.model.own_volume)
+    return check_delivered(copy, difference_from(copy, rough_on(copy.grid, evidence), geometry, contrast)), None
+
+
+def _check_field(
+    evidence: Evidence, grid: Grid, expected: tuple[np.ndarray, Grid] | None, tally: Tally, known: Circumstances
+) -> list[Check]:
+    """Judge what the views hold and lack."""
+    sample = evidence.coarse.sample
+    geometry = evidence.rays.geometry
+    starved = tally.counts[:, 0].sum() / ((known.views_read or len(geometry)) * math.prod(geometry.detector))
+    air = field.check_air(sample, known.air_estimated)
+    return [
+        air,
+        field.check_truncation(evidence.coarse, air.figure or 0),
+        field.check_grid(sample, grid, expected[1] if expected else None),
+        field.check_starved(sample, starved, known.bounded, known.filled),
+        field.check_arc(geometry, expected is None),
+        *([check_exposures(known.stacks)] if known.stacks else []),
+    ]
+
+
+def _residual(evidence: Evidence, expected: tuple[np.ndarray, Grid] | None) -> Residual:
+    """Return what the projections of the expected volume leave of the views; by default, of their own rough volume."""
+    if expected:
+        return Residual.of_volume(*expected, evidence.coarse.sample, evidence.workers)
+    model = evidence.model
+    return model.residual.less(model.unexplained(model.values**2)) if model.misfit > _SLIGHT else model.residual
+
+
+def _noises(rays: Rays, slices: list[Slice], evidence: Evidence, known: Circumstances) -> list[np.ndarray] | None:
+    """Return the slices by FDK of the noise alone; None on an orbit that FDK cannot take."""
+    if slices:
+        with suppress(GeometryError):
+            return noise_slices(rays, slices, known.filter or "ramp", evidence.workers.quiet)
+    return None

@@ -54,6 +54,11 @@ class Reprojection:
         return cls(values, pixel_counts(invalid), facing, Workers(workers.threads))
 
     @cached_property
+    def own_volume(self) -> np.ndarray:
+        """The FDK of these views."""
+        return self.volume(self.values)
+
+    @cached_property
     def residual(self) -> Residual:
         """The data beside the projections of their own volume."""
         return Residual(self.values, self.unexplained(self.values), self.counts)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hdrcore.binning import binned
-from hdrcore.frames import ArrayStream, Rays, Stream, spread
+from hdrcore.frames import ArrayStream, Frame, Rays, Stream, mapped, spread
 from hdrcore.geometry import Geometry
 from hdrcore.geometry.coverage import Coverage, in_turn
 from hdrcore.threads import Workers
@@ -74,6 +74,8 @@ class CoarseViews:
         Their binning.
     arc
         The degrees that the part turns in the whole scan.
+    sides
+        `[view, row, (first, last)]`: their outermost columns, binned down the rows alone.
     """
 
     sample: Sample
@@ -81,6 +83,7 @@ class CoarseViews:
     turned: np.ndarray
     factor: int
     arc: float
+    sides: np.ndarray
 
     @classmethod
     def read(cls, rays: Rays, workers: Workers) -> Self:
@@ -99,7 +102,16 @@ class CoarseViews:
 
         turned = np.unwrap(angles, period=360) - angles[0]
         arc = float(np.ptp(turned)) * count / max(count - 1, 1)
-        return cls(sample_views(rays, views, factor, workers), views, turned[views], factor, arc)
+        outermost = {}
+
+        def note_sides(view: int, frame: Frame) -> Frame:
+            outermost[view] = frame.values[:, [0, -1]]
+            return frame
+
+        sample = sample_views(Rays(mapped(rays.stream, note_sides), rays.geometry), views, factor, workers)
+        down = min(factor, rows)
+        sides = np.array([outermost[view][: rows // down * down] for view in views.tolist()])
+        return cls(sample, views, turned[views], factor, arc, sides.reshape(len(views), -1, down, 2).mean(axis=2))
 
     def seen_by(self, geometry: Geometry) -> Self:
         """Return the same views with another geometry of the whole scan, at the same angles."""

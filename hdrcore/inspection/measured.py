@@ -47,6 +47,8 @@ class Measured:
         The model, in place, once it was given to `compare`.
     deviations
         Of each point from the model, or NaN.
+    known_noise, known_blur
+        As the reconstruction measured them, if it did. The blur includes the voxel's own width.
     """
 
     voxels: Voxels
@@ -59,6 +61,8 @@ class Measured:
     measured: np.ndarray
     cad: Mesh | None = None
     deviations: np.ndarray | None = None
+    known_noise: float | None = None
+    known_blur: float | None = None
     _drawn: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
@@ -165,7 +169,7 @@ class Measured:
         return {
             "total": 100 * float(sum(pore.volume for pore in self.pores)) / whole,
             "window": worst_window(self.voxels, self.pores, values > self.levels.gray.threshold, grid, side),
-            "smallest_pore": smallest_pore(self.levels, self.skin, self.voxels.dimensions) * voxel,
+            "smallest_pore": self._smallest_pore() * voxel,
         }
 
     def wall_figures(self) -> dict[str, Any]:
@@ -203,6 +207,13 @@ class Measured:
     @property
     def _solid_voxels(self) -> float:
         return math.prod(self.voxels.grid.shape) - float(self.air.counts.sum())
+
+    def _smallest_pore(self) -> float:
+        """Return the diameter from which pores show. What the reconstruction measured can only raise it."""
+        blur = max(self.skin.blur, math.sqrt(max((self.known_blur or 0) ** 2 - 1 / 12, 0)))
+        own_noise = self.levels.roughness * self.levels.gray.contrast
+        noisier = max(1.0, (self.known_noise or 0) / own_noise) if own_noise else 1.0
+        return smallest_pore(self.levels, self.skin, blur, noisier, self.voxels.dimensions)
 
     def _in(self, regions: np.ndarray) -> np.ndarray:
         """Return the points that border some regions of air."""

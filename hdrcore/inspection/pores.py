@@ -60,14 +60,17 @@ def confidence(score: float, trials: float) -> float:
     return math.exp(-trials * special.ndtr(-score / MARGIN))
 
 
-def smallest_pore(levels: MaterialLevels, skin: SurfaceMesh, dimensions: int) -> float:
-    """Return the diameter of the smallest ball of air that is found 19 times in 20, in nine tenths of the part."""
+def smallest_pore(levels: MaterialLevels, skin: SurfaceMesh, blur: float, noisier: float, dimensions: int) -> float:
+    """Return the diameter of the smallest ball of air that is found 19 times in 20, in nine tenths of the part.
+
+    The volume is known to be `noisier` by a factor than its levels say.
+    """
     inside = skin.points[:: 1 + len(skin.points) // 50_000]
     inside = np.concatenate([inside - depth * skin.normals[:: 1 + len(skin.points) // 50_000] for depth in (4, 16, 48)])
     level = np.maximum(levels.at(inside, levels.solid) - levels.gray.air, 1e-30)
     dips = {rung: float(np.quantile(levels.at(inside, noise) / level, 0.9)) for rung, noise in levels.noise.items()}
-    bars = {rung: max(levels.deviations * dip, FAINTEST) + _SURE * dip for rung, dip in dips.items()}
-    return min(smallest_ball(bar, skin.blur, rung, dimensions) for rung, bar in bars.items())
+    bars = {rung: max(levels.deviations * dip, FAINTEST) + _SURE * noisier * dip for rung, dip in dips.items()}
+    return min(smallest_ball(bar, blur, rung, dimensions) for rung, bar in bars.items())
 
 
 def find_pores(

@@ -124,8 +124,7 @@ def _holds(path: Path, inputs: set[Path]) -> bool:
 def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> None:
     names = sorted((path.name for path in scratch.iterdir()), key=lambda name: name in (REPORT, MESH_REPORT))
     _check(out, names, overwrite, inputs)
-    stale = [REPORT, *_listed(out, volumes="preview.png" in names)] if REPORT in names else []
-    stale += _listed(out, True, MESH_REPORT) if MESH_REPORT in names else []
+    stale = _outdated_by(names, scratch, out)
     _sync(scratch)
     attic = Path(tempfile.mkdtemp(dir=scratch))
     for name in dict.fromkeys([*stale, *names]):
@@ -134,6 +133,15 @@ def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> No
     for name in names:
         (scratch / name).replace(out / name)
     _flush(out)
+
+
+def _outdated_by(names: list[str], scratch: Path, out: Path) -> list[str]:
+    """Return the files of earlier results that would mislead beside new ones. A new volume outdates its inspection."""
+    has_volume = "preview.png" in names or any(scratch.glob("*/preview.png"))
+    stale = [REPORT, *_listed(out, volumes=has_volume)] if REPORT in names else []
+    if MESH_REPORT in names or (REPORT in names and has_volume):
+        stale += [MESH_REPORT, *_listed(out, True, MESH_REPORT)]
+    return stale
 
 
 def _sync(folder: Path) -> None:
@@ -158,7 +166,7 @@ def _listed(out: Path, volumes: bool, report: str = REPORT) -> list[str]:
     """Return an earlier result's pictures, which would mislead beside a new one; and perhaps its volume and surface."""
     patterns = ["*.png", PAGE]
     if volumes:
-        patterns += ["volume*", "density*", "atomic_number*", "unseen.tif", "*.stl", "*.ply", "voids.csv", "limits.csv"]
+        patterns += ["volume*", "density*", "atomic_number*", "unseen.tif", "*.stl", "*.ply", "*.csv"]
     try:
         listed = json.loads((out / report).read_text(encoding="utf-8"))["files"]
         return [path.name for pattern in patterns for path in out.glob(pattern) if path.name in listed]

@@ -21,16 +21,22 @@ class Judgement:
     """Whether a volume may be trusted. Printed, it gives the verdict and the advice of each check that failed."""
 
     _checks: tuple[Check, ...]
+    _quality: dict[str, float | None]
 
     @property
     def verdict(self) -> str:
-        """ "good", "doubtful" or "bad": the worst of the checks."""
+        """The worst of the checks: "good", "doubtful" or "bad"."""
         return worst(self._checks)
 
     @property
     def checks(self) -> tuple[Check, ...]:
         """Each has a `name`, a `figure`, a `verdict`, and `advice` if it failed."""
         return self._checks
+
+    @property
+    def quality(self) -> dict[str, float | None]:
+        """The noise, contrast to noise, resolution, rings and streaks, as `quality` in a report has them."""
+        return self._quality
 
     def __repr__(self) -> str:
         failed = [check.name for check in self._checks if check.verdict != "good"]
@@ -76,5 +82,5 @@ def check(
     stream, tally = tallied(rays.stream)
     for _ in workers.each(stream.read, range(len(geometry)), "Checking"):
         pass
-    checks, _ = judge_volume(Evidence(rays, workers), voxels, grid, tally, Circumstances())
-    return Judgement(tuple(checks))
+    judged = judge_volume(Evidence(rays, workers), voxels, grid, tally, Circumstances())
+    return Judgement(tuple(judged.checks), judged.quality.describe())

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from hdrcore.checks.inputs import stamps_of
 from hdrcore.errors import InputError, VerdictError
 from hdrcore.io.output import PAGE, REPORT, WORK, staged
 from hdrcore.io.volumes import NAMES
@@ -32,6 +33,7 @@ def reconstruct(settings: Settings) -> Result:
     if settings.on_cluster and settings.out is None:
         raise InputError("a cluster writes its results to shared storage, so it needs an output folder")
     scan, part = open_with_part(settings)
+    resources = replace(resources, stamps=stamps_of(scan.inputs))
     _check_can_run(scan, part, settings, resources)
     held, resources = keep_small_scan(scan, settings, resources)
 

@@ -25,7 +25,7 @@ WINDOWS: dict[str, Callable[..., np.ndarray]] = {
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
 _LEAST_ARC = 7.5  # degrees; a full turn in radians is under this
-_SPARE_ROWS = 8  # beyond those that a grid falls on, for the back-projectors' interpolation
+_SPARE_ROWS = 6  # beyond those that a grid falls on, for the back-projectors' interpolation
 _WORTH_CROPPING = 0.8  # of the rows
 SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
 

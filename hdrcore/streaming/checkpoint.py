@@ -1,4 +1,4 @@
-"""The work folder of a run that can be resumed. A file in it is either whole or absent."""
+"""The work folder of a run that can be resumed. A file in it is either whole or absent, and has a checksum."""
 
 import hashlib
 import itertools
@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,11 @@ from hdrcore.threads import blocks
 
 FORMAT = 1
 
+_LABEL = "checkpoint.json"
+_SUMS = "checksums"  # the folder that holds one for each piece, under the piece's name
+_PAGE = 4096  # bytes
+_PAGES_A_READ = 128
+
 
 def fingerprint(inputs: Iterable[Path], settings: Any, fits: Any) -> str:
     """Return a digest of the input files' names, sizes and times, of the settings, and of what was fitted."""
@@ -27,6 +33,17 @@ def fingerprint(inputs: Iterable[Path], settings: Any, fits: Any) -> str:
     rounded = json.loads(json.dumps(fits), parse_float=lambda number: f"{float(number):.3g}")
     content = json.dumps([__version__, files, settings, rounded], sort_keys=True, default=str)
     return hashlib.sha256(content.encode()).hexdigest()
+
+
+def checksum(path: Path) -> str:
+    """Return a CRC of the sums of a file's pages. It tells any page that changed or moved, at the speed of reading."""
+    total = 0
+    with path.open("rb", buffering=0) as file:
+        while data := file.read(_PAGE * _PAGES_A_READ):
+            whole = len(data) // _PAGE * _PAGE
+            sums = np.frombuffer(data, "<u8", whole // 8).reshape(-1, _PAGE // 8).sum(axis=1, dtype="<u8")
+            total = zlib.crc32(sums.tobytes() + data[whole:], total)
+    return f"{total:08x}"
 
 
 class Slab(NamedTuple):
@@ -44,21 +61,45 @@ class Checkpoint:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
+        self.damaged: list[str] = []
 
     def claim(self, digest: str) -> bool:
-        """Make the folder this run's, and return whether it held another's work, which is then dropped."""
-        label, content = self.folder / "checkpoint.json", {"format": FORMAT, "fingerprint": digest}
-        with suppress(OSError, ValueError):
-            if json.loads(label.read_text(encoding="utf-8")) == content:
-                for scrap in self.folder.glob("*.tmp"):
-                    scrap.unlink()
+        """Make the folder this run's, and return whether it held another's work, which is then dropped.
+
+        Of this run's own work, the pieces that were damaged are dropped, and listed in `damaged`.
+        """
+        label = self.folder / _LABEL
+        content = {"format": FORMAT, "fingerprint": digest}
+        with suppress(OSError, ValueError, AttributeError):
+            stored = json.loads(label.read_text(encoding="utf-8"))
+            if all(stored.get(key) == value for key, value in content.items()):
+                self._drop_damaged(bool(stored.get("checksums")))
                 return False
         foreign = label.exists()
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
         with self.writing(label) as file:
-            file.write(json.dumps(content).encode())
+            file.write(json.dumps(content | {"checksums": True}).encode())
         return foreign
+
+    def remove(self, path: Path) -> None:
+        """Delete a piece, with its checksum."""
+        path.unlink(missing_ok=True)
+        (self.folder / _SUMS / path.name).unlink(missing_ok=True)
+
+    def _drop_damaged(self, summed: bool) -> None:
+        """Delete scraps, and the pieces that fail their checksum. Unless the folder is `summed`, a piece needs none."""
+        for piece in sorted(self.folder.iterdir()):
+            if piece.suffix == ".tmp":
+                piece.unlink()
+            elif piece.is_file() and piece.name != _LABEL:
+                try:
+                    sound = (self.folder / _SUMS / piece.name).read_bytes() == checksum(piece).encode()
+                except FileNotFoundError:
+                    sound = not summed
+                if not sound:
+                    self.remove(piece)
+                    self.damaged.append(piece.name)
 
     def path(self, kind: str, *runs: range | None) -> Path:
         """Return where some "views", or a "slab", are kept."""
@@ -102,6 +143,9 @@ class Checkpoint:
                     file.flush()
                     os.fsync(handle)
             Path(scratch).chmod(self.folder.stat().st_mode & 0o666)
+            sums = self.folder / _SUMS
+            sums.mkdir(exist_ok=True)
+            (sums / path.name).write_text(checksum(Path(scratch)), encoding="ascii")
             Path(scratch).replace(path)
         finally:
             Path(scratch).unlink(missing_ok=True)

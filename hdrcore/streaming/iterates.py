@@ -150,7 +150,7 @@ class DiskWorkspace(Workspace):
     def _tidy(self) -> None:
         """Delete the files that neither the present state nor the saved one needs."""
         for path in set(self._checkpoint.folder.glob("*.raw")) - self._kept - _files(self.state):
-            path.unlink(missing_ok=True)
+            self._checkpoint.remove(path)
 
 
 class Strips:

@@ -49,7 +49,7 @@ def reconstructed(projections, geometry, grid, width, threads=2, **more):
 def test_it_is_as_near_to_the_truth_as_the_direct_one(name):
     geometry = SCANS[name]
     grid, projections = geometry.default_grid(), PHANTOM.project(geometry)
-    direct, fast = (reconstructed(projections, geometry, grid, width) for width in (None, 32))
+    direct, fast = (reconstructed(projections, geometry, grid, width) for width in (None, 16))
     truth = PHANTOM.sample(grid, oversample=2)
     assert rms(fast - truth) < 1.03 * rms(direct - truth)
     assert rms(fast - direct) < 0.02 * rms(direct)
@@ -59,13 +59,13 @@ def test_it_is_as_near_to_the_truth_as_the_direct_one(name):
 @pytest.mark.parametrize("voxel", [0.3, 0.5, 0.8])
 def test_a_region_with_any_voxels(voxel):
     geometry, grid = SCANS["a full turn"], hdrcore.Grid((21, 37, 45), voxel, (3, -4, 2))
-    direct, fast = (reconstructed(PHANTOM.project(geometry), geometry, grid, width) for width in (None, 32))
+    direct, fast = (reconstructed(PHANTOM.project(geometry), geometry, grid, width) for width in (None, 16))
     assert rms(fast - direct) < 0.02 * rms(direct)
 
 
 @pytest.mark.parametrize("height", [0, 120])
 def test_no_grid_of_tiles_shows_in_a_flat_part_or_in_its_noise(height):
-    grid = hdrcore.Grid((64, 64, 64), 1.0, (0, 0, height))
+    grid = hdrcore.Grid((64, 64, 64), 1.0, (9, 5, height))
     flat = Phantom([Cylinder((2, 1, 0), (120, 120, 900), 1.0)]).project(WIDE)
     direct, fast = (reconstructed(flat, WIDE, grid, width) for width in (None, 32))
     assert np.abs((fast - direct).mean(axis=0)).max() < 2e-3

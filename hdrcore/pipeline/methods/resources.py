@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from hdrcore.arrays import Sliced
+from hdrcore.checks.inputs import Stamp
 from hdrcore.geometry import Grid
 from hdrcore.io.volumes import Planes, write_volume
 from hdrcore.io.volumes.common import Share, in_turn
@@ -34,6 +35,8 @@ class Resources:
         Where results are written, and where a checkpoint may be kept; None if nothing is written.
     digest
         Of the inputs and settings, which tells a checkpoint of this run from another's.
+    stamps
+        Of the input files, from before they were read.
     arrays
         A caller's images. They have no file whose time would tell that they changed.
     exposures, bin
@@ -47,6 +50,7 @@ class Resources:
     folder: Path | None = None
     work: Path | None = None
     digest: str = ""
+    stamps: Mapping[Path, Stamp] = field(default_factory=dict)
     arrays: tuple[Sliced, ...] = ()
     exposures: int = 1
     bin: int = 1
@@ -100,6 +104,8 @@ class Resources:
         checkpoint = Checkpoint(self.work)
         if checkpoint.claim("-".join([self.digest, *(f"{array.checksum():08x}" for array in self.arrays)])):
             record.warn("the inputs, settings or fits have changed since the interrupted run, so it was started anew")
+        if checkpoint.damaged:
+            record.warn(f"{len(checkpoint.damaged)} files of the interrupted run were damaged, and are made again")
         return checkpoint
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrcore.checks.inputs import check_inputs
 from hdrcore.checks.volume import Circumstances, judge_volume
 from hdrcore.coarse.evidence import Evidence
 from hdrcore.errors import InputError
@@ -21,7 +22,6 @@ from hdrcore.iterative.iteration import memory_needed
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import PROGRAM_BYTES, require
 from hdrcore.pipeline.fitting.description import Description, Turntable
-from hdrcore.pipeline.fitting.streams import build_rays
 from hdrcore.pipeline.fitting.summary import meaning_of_values, record_table
 from hdrcore.pipeline.methods.analytic import by_fdk, preview_rays
 from hdrcore.pipeline.methods.helical import views_read, whole_grid
@@ -119,16 +119,18 @@ def run_table(
     with pool_of(1) as aside:  # The volume goes to disk while it is checked, and the pictures are drawn.
         stored = aside.submit(store, folder) if folder else None
         with record.timed("check"):
-            known = _circumstances(found, table, settings, rough, read[0])
-            checks, residual = judge_volume(evidence, volume, grid, tally, known)
-            record.check(*checks)
+            known = replace(_circumstances(found, table, settings, rough, read[0]), of_fits=record.checks)
+            checks, quality, residual = judge_volume(evidence, volume, grid, tally, known)
+            record.check(*checks, check_inputs(resources.stamps))
             if residual:
                 record.files["residual.png"] = partial(residual_figure, residual=residual[0], coarse=residual[1])
         if folder and stored:
             record.write(folder)
             with record.timed("write"):
                 stored.result()
-    written = record.report(folder, values=meaning_of_values(found, table, level), **record.verdict())
+    written = record.report(
+        folder, values=meaning_of_values(found, table, level), **record.verdict(), quality=quality.describe()
+    )
     result = Result(written, (volume, grid, rays.geometry), None, surface, unseen)
     result._model = found.part.cad.mesh if found.part.cad else None
     return result
@@ -138,17 +140,19 @@ def _circumstances(
     found: Description, table: Turntable, settings: Settings, modelled: tuple[np.ndarray, Grid] | None, views_read: int
 ) -> Circumstances:
     stack = found.positions[0].stack
-    exposures = {one.exposure.name: partial(build_rays, found, table, only=k) for k, one in enumerate(stack.levels)}
+    stacks = [position.stack.levels for position in found.positions if position.stack.links]
+    axis_error = found.errors.get("axis_offset")
     return Circumstances(
-        analytic=settings.method == "fdk",
+        filter=(settings.filter or "ramp") if settings.method == "fdk" else None,
         modelled=modelled,
         bounded=settings.method in BOUNDED,
         air_estimated=(found.stitching.flux.air_from if found.stitching else stack.air_from) == "images",
         filled=bool(table.hardening and table.hardening.model and table.hardening.model.whole),
         linearised=bool(table.hardening),
         shifted=table.shifts is not None,
+        axis_error=axis_error and axis_error / found.bin,
         views_read=views_read,
-        exposures=exposures if found.stacked else {},
+        stacks=[{levels.exposure.name: levels.sampled() for levels in own} for own in stacks],
     )
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from hdrcore.arrays import VOXELS, Sliced, kind_of
 from hdrcore.errors import InputError, check_type
 from hdrcore.geometry import Grid
-from hdrcore.io.output import REPORT
+from hdrcore.io.output import MESH_REPORT, REPORT
 from hdrcore.io.volumes import NAMES, Sliceable, find_volume, mounts_in, open_volume
 from hdrcore.meshes.mesh import Mesh, Pose
 from hdrcore.pipeline.result import Result
@@ -44,6 +44,11 @@ class Earlier:
     def verdict(self) -> str | None:
         """That on the volume."""
         return self.report.get("verdict")
+
+    @property
+    def quality(self) -> dict[str, Any]:
+        """The volume's noise, blur and so on. Reports of 0.2.0 have none."""
+        return self.report.get("quality") or {}
 
     @property
     def plots(self) -> list[Path]:
@@ -110,6 +115,20 @@ def opened_volume(volume: Any, grid: Grid | None) -> OpenVolume | Mounts:
         raise InputError("an array needs its grid, such as hdrcore.Grid(volume.shape, voxel=0.1)")
     check_type("grid", grid, Grid)
     return OpenVolume(Sliced(volume, grid.shape, "the volume", VOXELS, flat_axis=0), grid, Earlier("volume"))
+
+
+def stored_inspections(folder: Path) -> tuple[str, Earlier, dict[str, dict[str, Any]]] | None:
+    """If a folder is a mount's in an overview, return that overview's volume and report, and each mount's mesh.json."""
+    folder = folder.resolve()
+    try:
+        overview = json.loads((folder.parent / MESH_REPORT).read_text(encoding="utf-8"))
+        names = [Path(row["part"]).name for row in overview["fits"]["parts"]]
+        reports = {name: json.loads((folder.parent / name / MESH_REPORT).read_text(encoding="utf-8")) for name in names}
+        source = Path(overview["settings"]["volume"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    home = folder.parent if (folder.parent / REPORT).exists() else source
+    return (str(source), _earlier(home, home), reports) if folder.name in reports else None
 
 
 def _of_result(result: Result) -> OpenVolume:

@@ -24,7 +24,7 @@ from hdrcore.memory import PROGRAM_BYTES, budget, give_back
 from hdrcore.meshes.mesh import Mesh, Pose
 from hdrcore.meshes.simplify import simplified
 from hdrcore.pipeline.opening.scan import naming
-from hdrcore.pipeline.opening.volumes import Mounts, OpenVolume, opened_volume
+from hdrcore.pipeline.opening.volumes import Earlier, Mounts, OpenVolume, opened_volume, stored_inspections
 from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.tools.findings import in_blocks, page_parts, record_part
 from hdrcore.pipeline.tools.inspection import Inspection, summary
@@ -112,27 +112,38 @@ def inspect(
     )
     opened = opened_volume(volume, grid)
     folder = None if out is None else Path(out)
-    return _inspect_mounts(opened, folder, asked) if isinstance(opened, Mounts) else _inspect(opened, folder, asked)
+    if isinstance(opened, Mounts):
+        return _inspect_mounts(opened, folder, asked)
+    found = _inspect(opened, folder, asked)
+    if folder and (siblings := stored_inspections(folder)):  # An overview follows its parts.
+        name, earlier, reports = siblings
+        with staged(folder.resolve().parent, [], overwrite=True) as scratch:
+            _overview(name, earlier, reports, scratch)
+    return found
 
 
 def _inspect_mounts(mounts: Mounts, out: Path | None, asked: _Asked) -> Inspection:
     with staged(out, ["parts.csv", MESH_REPORT, PAGE], asked.overwrite) if out else nullcontext() as folder:
         parts = {name: _inspect(open_it(), out and out / name, asked) for name, open_it in mounts.volumes.items()}
-        rows = [summary(name, part.report) for name, part in parts.items()]
-        columns = dict.fromkeys(key for row in rows for key in row)
-        rows = [columns | row for row in rows]
-
-        record = Record(settings={"volume": mounts.name}, fits={"parts": rows})
-        record.files["parts.csv"] = partial(write_table, columns=list(columns), rows=rows)
-        for name, part in parts.items():
-            record.warn(*(f"mount {name!r}: {text}" for text in part.report["warnings"]))
-        earlier = mounts.earlier
-        record.page = lambda file, report: write_page(
-            file, earlier.title, earlier.report, earlier.plots, mesh=report, mounts=rows
-        )
-        passed = {"passed": all(part.passed for part in parts.values())} if "passed" in columns else {}
-        report = record.report(folder, MESH_REPORT, **passed, volume_verdict=earlier.verdict)
+        report = _overview(mounts.name, mounts.earlier, {name: part.report for name, part in parts.items()}, folder)
     return Inspection(report, _mounts=parts)
+
+
+def _overview(name: str, earlier: Earlier, reports: dict[str, dict[str, Any]], folder: Path | None) -> dict[str, Any]:
+    """Return the report on all mounts together; with a `folder`, write it and its table and page there."""
+    rows = [summary(*named) for named in reports.items()]
+    columns = dict.fromkeys(key for row in rows for key in row)
+    rows = [columns | row for row in rows]
+    record = Record(settings={"volume": name}, fits={"parts": rows})
+    record.files["parts.csv"] = partial(write_table, columns=list(columns), rows=rows)
+    for mount, report in reports.items():
+        record.warn(*(f"mount {mount!r}: {text}" for text in report["warnings"]))
+    record.page = lambda file, report: write_page(
+        file, earlier.title, earlier.report, earlier.plots, mesh=report, mounts=rows
+    )
+    # A part that was not held against limits has not passed them.
+    passed = {"passed": all(row["passed"] for row in rows)} if "passed" in columns else {}
+    return record.report(folder, MESH_REPORT, **passed, volume_verdict=earlier.verdict)
 
 
 def _inspect(volume: OpenVolume, out: Path | None, asked: _Asked) -> Inspection:
@@ -146,6 +157,7 @@ def _inspect(volume: OpenVolume, out: Path | None, asked: _Asked) -> Inspection:
         with naming(volume.path) if volume.path else nullcontext(), record.timed("measure"):
             voxels = in_blocks(volume.values, volume.grid, asked.workers, asked.room)
             part = Measured.of(voxels, asked.room, volume.earlier.levels, asked.threshold, volume.unseen)
+            _take_quality(part, volume.earlier.quality, record)
             if model:
                 pose = _placed(model, cad_file, pose, part)
                 record.fits["cad"] = {"file": cad_file and str(cad_file)}
@@ -196,6 +208,14 @@ def _placed(model: Mesh, file: Path | None, pose: Pose | None, part: Measured) -
     if pose:
         return pose
     return align(model, part.outside, part.voxels.grid) if len(part.outside) else Pose()
+
+
+def _take_quality(part: Measured, quality: dict[str, Any], record: Record) -> None:
+    """Let the noise and the blur that the reconstruction measured bound the smallest pore that is said to show."""
+    if quality:
+        record.fits["quality"] = quality
+        part.known_noise = quality.get("noise")
+        part.known_blur = quality.get("blur") and quality["blur"] / part.voxels.grid.voxel
 
 
 def _simplify(part: Measured, tolerance: float, record: Record) -> None:
