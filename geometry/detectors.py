@@ -168,7 +168,7 @@ def is_upright(geometry: Geometry) -> bool:
     return bool((np.abs(geometry.row_step[:, :2]).max(axis=1) <= -1e-9 * geometry.row_step[:, 2]).all())
 
 
-def stood_up(geometry: Geometry) -> Geometry | None:
+def with_upright_detector(geometry: Geometry) -> Geometry | None:
     """Return any orbit with each view's detector turned upright about its centre, and grown to cover what it did.
 
     That is `geometry` itself if it is upright, and None if it lies too flat or too far aslant.

@@ -8,7 +8,7 @@ from hdrcore.jit.elementary import f32
 
 @kernel
 def estimate(
-    values: np.ndarray, weights: np.ndarray, give: float, before: tuple, estimates: np.ndarray, gaps: np.ndarray
+    values: np.ndarray, weights: np.ndarray, step_size: float, before: tuple, estimates: np.ndarray, gaps: np.ndarray
 ) -> tuple[float, float]:
     """Weigh each ray's estimate against its value, and return the sums of the squared residuals and moves.
 
@@ -17,7 +17,7 @@ def estimate(
     """
     (old, multipliers), misfit, moved = before, f32(0), f32(0)
     for k in range(len(values)):
-        aim, pull = old[k] + f32(give) * multipliers[k], f32(give) * abs(weights[k])
+        aim, pull = old[k] + f32(step_size) * multipliers[k], f32(step_size) * abs(weights[k])
         lack, residual = values[k] - aim, values[k] - gaps[k] if weights[k] != 0 else f32(0)
         if weights[k] < 0:
             lack, residual = max(lack, f32(0)), max(residual, f32(0))

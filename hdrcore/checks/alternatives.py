@@ -6,12 +6,13 @@ from hdrcore.alignment.angular_step import fit_step
 from hdrcore.alignment.detector_pose import fit_alignment
 from hdrcore.coarse.evidence import Evidence
 from hdrcore.coarse.residual import Residual
-from hdrcore.coarse.rule import FITS_BADLY, gain
+from hdrcore.coarse.rule import gain
 from hdrcore.verdict import Check, judged
 
 _GAINS = (0.2, 0.45)  # The shares of the misfit that an alternative must remove, for a doubtful or a bad verdict.
 _HARMLESS = 0.6  # pixels; an axis that is off by less only softens the edges
-_VIEWS_THAT_TELL = 45
+_FITS_BADLY = 0.085  # a misfit, without hardening's share; nearly all sound scans stay under it
+_VIEWS_THAT_TELL = 45  # With fewer, it takes twice that.
 _UNCERTAIN = 0.8  # pixels: a standard error with which the axis may well be off by twice that
 
 
@@ -42,7 +43,7 @@ def _check_step(evidence: Evidence, residual: Residual) -> Check:
     fit = fit_step(evidence.model, evidence.coarse)
     arc = evidence.coarse.arc
     # A symmetric part fits other steps too, and in few views some of them better. So the stated one must fit badly.
-    if residual.misfit < (FITS_BADLY if len(evidence.coarse.views) >= _VIEWS_THAT_TELL else 2 * FITS_BADLY):
+    if residual.misfit < (_FITS_BADLY if len(evidence.coarse.views) >= _VIEWS_THAT_TELL else 2 * _FITS_BADLY):
         return Check("step", min(fit.gain, 0.0))
     advice = (
         f"the views fit best if the part turned by {fit.scale * arc:.0f} degrees and not {arc:.0f}; "

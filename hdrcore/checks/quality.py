@@ -14,7 +14,7 @@ from hdrcore.coarse.neighbours import ViewNoise
 from hdrcore.frames import Rays, spread
 from hdrcore.geometry.coverage import Coverage, in_turn
 from hdrcore.geometry.helix import Helix
-from hdrcore.noise import robust_deviation
+from hdrcore.noise import quiet_deviation
 from hdrcore.reconstruction.fdk import fdk_stream
 from hdrcore.threads import Workers
 
@@ -22,7 +22,7 @@ _FWHM = 2.355  # a Gaussian's full width at half maximum, in deviations
 _CORRELATED = 1 / 7  # The Fourier ring correlation under which two halves are usually taken to share no detail.
 _RINGS = 32  # of frequencies
 _NOISE_VIEWS = 120  # More would give the same noise, but for a known factor.
-_TREND = 3.0  # voxels; what varies more slowly is the part, or an artefact
+_APART = 2  # voxels, from which the noises of two are about independent
 
 
 class Quality(NamedTuple):
@@ -71,8 +71,7 @@ def measure_quality(slices: Sequence[Slice], noises: Sequence[np.ndarray] | None
         noise = float(np.sqrt(np.mean(np.concatenate([image[one.inside] for one, image in pairs]) ** 2)))
         noise_limit = voxel / (2 * _finest_frequency(pairs))
     else:
-        fine = [(one.values - ndimage.gaussian_filter(one.values, _TREND))[one.inside] for one in slices]
-        noise = robust_deviation(np.concatenate(fine))
+        noise = min(_noise_along(slices, axis) for axis in (0, 1))
     blur = edge_blur(slices)
     blur = blur and blur * voxel
     streaks = [streak_level(one, noises[k] if noises else None) for k, one in enumerate(slices)]
@@ -104,6 +103,15 @@ def noise_slices(rays: Rays, slices: Sequence[Slice], filter: str, workers: Work
     scale = np.float32(np.linalg.norm(shares[0]) / np.linalg.norm(shares[1]))
     stream = noise.scan(views, geometry.detector)
     return workers.map(lambda one: scale * fdk_stream(stream, geometry[views], one.grid, filter, Workers())[0], slices)
+
+
+def _noise_along(slices: Sequence[Slice], axis: int) -> float:
+    """Return the noise from the differences between nearby voxels of the material, along one axis."""
+    differences = []
+    for one in slices:
+        both_inside = one.inside & np.roll(one.inside, _APART, axis)
+        differences.append((one.values - np.roll(one.values, _APART, axis))[both_inside])
+    return float(quiet_deviation(np.concatenate(differences)) / np.sqrt(2))
 
 
 def _finest_frequency(pairs: Sequence[tuple[Slice, np.ndarray]]) -> float:

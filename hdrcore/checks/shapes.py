@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from hdrcore.coarse.residual import Residual
-from hdrcore.coarse.rule import FITS_BADLY
 from hdrcore.coarse.sample import CoarseViews, Sample
 from hdrcore.verdict import Check, judged
 
@@ -13,6 +12,7 @@ _STANDS_OUT = 3  # times the residual around it
 _OWN_ERROR = 0.2  # The share of an edge that voxels may get wrong.
 _LOCAL = (0.1, np.inf)  # of the data's usual size, in one view, column or row
 _MOVED = (0.15, 0.5)  # The share of the misfit that a shift of each view removes.
+_SHOWS = 0.1  # a misfit; shifts that leave less do no harm, and steep edges feign them
 _HARMLESS = 0.25  # pixels, RMS. The volume takes up about half of a shift, so the true ones are larger.
 
 
@@ -27,8 +27,9 @@ def check_size(residual: Residual, sample: Sample) -> Check:
 
 def check_shapes(residual: Residual, coarse: CoarseViews) -> list[Check]:
     """Look for a view, a column or a row that stands out from those around it."""
-    edges = residual.edges(residual.left), residual.edges(residual.values)
-    levels = residual.left * residual.counts, (residual.values - residual.values.mean()) * residual.counts
+    # Beside starved rays, a volume errs by a share of the steep edges there, though those pixels do not count.
+    edges = residual.edges(residual.left), np.diff(residual.values)
+    levels = residual.left * residual.counts, residual.values - residual.values.mean()
     views = np.maximum(_excess(*edges, (1, 2)), _excess(*levels, (1, 2)))
     rows = np.maximum(_excess(*edges, (0, 2)), _excess(*levels, (0, 2)))
     columns = _excess(*edges, (0, 1))
@@ -55,12 +56,11 @@ def _excess(left: np.ndarray, data: np.ndarray, axes: tuple[int, int]) -> np.nda
 
 def check_motion(residual: Residual, factor: int) -> Check:
     """Judge how much better the views would fit if each were shifted. They were binned by `factor`."""
-    figure, pixels = residual.motion()
-    pixels *= factor
-    advice = f"the views are shifted against each other by {pixels:.2g} pixels RMS or more"
-    return judged(
-        "motion",
-        figure * (pixels > _HARMLESS and residual.misfit > FITS_BADLY),
-        _MOVED,
-        advice + "; fix the part firmly, and let the tube warm up",
+    motion = residual.motion()
+    pixels = motion.pixels * factor
+    matters = pixels > _HARMLESS and residual.misfit > _SHOWS
+    advice = (
+        f"the views are shifted against each other by {pixels:.2g} pixels RMS or more; "
+        "fix the part firmly, and let the tube warm up"
     )
+    return judged("motion", motion.gain if matters else 0.0, _MOVED, advice)

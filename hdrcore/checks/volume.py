@@ -26,7 +26,7 @@ from hdrcore.checks.shapes import check_motion, check_shapes, check_size
 from hdrcore.checks.slices import Slice, telling_slices, typical_level
 from hdrcore.checks.streaks import band_depth, check_bands, check_streaks, has_too_few_views
 from hdrcore.coarse.evidence import Evidence
-from hdrcore.coarse.helix import coarse_copy
+from hdrcore.coarse.helix import rough_helical_volume
 from hdrcore.coarse.residual import Residual
 from hdrcore.coarse.sample import CoarseViews
 from hdrcore.coarse.volume import allows_rough_volume
@@ -93,7 +93,7 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     expected = known.modelled
     if not known.modelled and (helix := Helix.of(rays.geometry)):
         of_order = check_pitch(rays, helix, evidence.workers)
-        whole_rays, rough_grid, rough = coarse_copy(rays, helix, evidence.workers)
+        whole_rays, rough_grid, rough = rough_helical_volume(rays, helix, evidence.workers)
         evidence = Evidence(whole_rays, evidence.workers)
         expected = rough, rough_grid
     else:
@@ -151,7 +151,7 @@ def _check_delivered(
     """Hold a volume against what it should be. Return the check, and the volume whose projections are to be judged."""
     geometry = evidence.coarse.sample.geometry
     if expected:
-        rough = reduced(*expected, geometry.default_grid().voxel)
+        rough = reduced(*expected, geometry.default_grid().voxel / 1.5)
         # A slab that is thinner than a coarse voxel cannot be told from its surroundings.
         thin = rough.grid.shape[0] > 1 and copy.grid.shape[0] * copy.grid.voxel < 4 * rough.grid.voxel
         on_copy = resampled_on(copy.grid, *expected)

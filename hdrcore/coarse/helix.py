@@ -17,7 +17,7 @@ _VIEWS_A_TURN = 180
 _ROOM = 16 << 20  # bytes, for its filtered views
 
 
-def coarse_copy(rays: Rays, helix: Helix, workers: Workers) -> tuple[Rays, Grid, np.ndarray]:
+def rough_helical_volume(rays: Rays, helix: Helix, workers: Workers) -> tuple[Rays, Grid, np.ndarray]:
     """Return the rays that a volume of the whole helix must explain, its grid, and that volume, from fewer views.
 
     The part may go on past the ends. So the grid holds all rays, and those that leave its whole slices are marked

@@ -11,7 +11,7 @@ from hdrcore.coarse.rule import gain
 from hdrcore.coarse.sample import Sample
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.coverage import smooth_step
-from hdrcore.geometry.detectors import homographies
+from hdrcore.geometry.detectors import homographies, shifted
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.projection.siddon import project
 from hdrcore.threads import Workers
@@ -39,7 +39,11 @@ class Residual:
     @classmethod
     def of_volume(cls, volume: np.ndarray, grid: Grid, sample: Sample, workers: Workers) -> Self:
         """Compare a sample with a volume, on any orbit. A curve between the two is hardening's, and is taken off."""
-        again = blurred(project(volume, sample.geometry, grid, threads=workers.threads))
+        # A coarse pixel is a mean over its width, which one ray through its middle misses at a steep edge.
+        single_row = sample.geometry.detector[0] == 1
+        places = (-0.375, -0.125, 0.125, 0.375) if single_row else (-0.25, 0.25)
+        rays = [shifted(sample.geometry, place, 0 if single_row else place) for place in places]
+        again = blurred(np.mean([project(volume, one, grid, threads=workers.threads) for one in rays], axis=0))
         values = blurred(sample.values)
         return cls(values, values - again, pixel_counts(blurred(sample.weights <= 0))).less(again, again**2)
 

@@ -12,9 +12,6 @@ import numpy as np
 MODEL_MISFIT = 0.03
 """The misfit that voxels and blur leave of any data. What lies under it is no evidence."""
 
-FITS_BADLY = 0.085
-"""The misfit, without hardening's share, that nearly all sound scans stay under."""
-
 
 class Margin(float, Enum):
     """The share of the misfit that a correction must remove."""

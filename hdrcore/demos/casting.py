@@ -18,6 +18,7 @@ from hdrcore.pipeline.fitting.steps import PROJECTIONS, fit_scan
 from hdrcore.pipeline.opening.files import open_scan
 from hdrcore.pipeline.opening.part import Part
 from hdrcore.pipeline.reconstruct import reconstruct
+from hdrcore.pipeline.scan import read_scan
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.fdk import fdk, fdk_stream
 from hdrcore.report.slices import comparison
@@ -48,7 +49,10 @@ class Demo(Case):
         write_scan_file(folder, geometry=geometry, exposure=write_exposures(self.scanner, folder, workers))
 
     def show(self, scan: Path, out: Path, workers: Workers) -> dict[str, Any]:
-        result = reconstruct(scan, out, threads=workers.threads, progress=workers.progress)
+        # What is delivered has its hardening corrected too. The comparison is of the fusions alone.
+        stated = replace(read_scan(scan), material="Al")
+        delivered = reconstruct(stated, out, threads=workers.threads, progress=workers.progress).report
+        result = reconstruct(scan, threads=workers.threads, progress=workers.progress)
         grid = result.grid
         quiet = Workers(workers.threads)
         exposures = _mended(scan, quiet)
@@ -78,7 +82,7 @@ class Demo(Case):
         voltages = list(rivals)[:-2]
         profiles = list(dict.fromkeys([voltages[0], voltages[-1], "gray", "default"]))
         comparison(out / "comparison.png", slices, grid, _HEIGHTS, profiles, at_y=2.0, own_scales=True)
-        return add_scores(out, result.report, scores)
+        return add_scores(out, delivered, scores)
 
     def _ideal_volume(self, grid: Grid, workers: Workers) -> np.ndarray:
         """Return the volume at the highest voltage, from a detector with the same blur but no noise or limits."""

@@ -18,7 +18,7 @@ from hdrcore.inspection.patches import Patches, sketched
 from hdrcore.inspection.pores import Pore, confidence, diameter_of, find_pores, smallest_pore
 from hdrcore.inspection.porosity import worst_window
 from hdrcore.inspection.regions import Regions
-from hdrcore.inspection.surface import CHUNK, POINT_BYTES, SurfaceMesh, find_skin
+from hdrcore.inspection.surface import CHUNK, POINT_BYTES, SurfaceMesh, find_surface
 from hdrcore.inspection.walls import thinnest, wall_thickness
 from hdrcore.io.volumes import Sliceable
 from hdrcore.memory import give_back
@@ -76,11 +76,11 @@ class Measured:
         denser = tuple(level for level in denser if (thumbnail[0] > (gray.material + level) / 2).any())
         levels = MaterialLevels.of(voxels, thumbnail[0], gray, denser, threshold)
         give_back()
-        skin, air, dips = find_skin(voxels, levels, room)
+        skin, air, dips = find_surface(voxels, levels, room)
         if skin is None:
             raise DataError("the volume shows no material that stands out from its noise")
         others = (
-            find_skin(voxels, levels, room - POINT_BYTES * len(skin.points), k + 1)[0] for k in range(len(denser))
+            find_surface(voxels, levels, room - POINT_BYTES * len(skin.points), k + 1)[0] for k in range(len(denser))
         )
         measured = skin.air >= 0
         for run in blocks(len(measured), CHUNK) if unseen is not None else ():

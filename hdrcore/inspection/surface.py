@@ -79,7 +79,7 @@ class _Piece(NamedTuple):
     blurs: np.ndarray
 
 
-def find_skin(
+def find_surface(
     voxels: Voxels, levels: MaterialLevels, room: int, material: int = 0
 ) -> tuple[SurfaceMesh | None, Regions, Regions]:
     """Return a material's surface, the regions outside it, and for the lightest one those that dip under its level."""

@@ -42,14 +42,18 @@ class Record:
         """Return the verdict and the checks, as the report of a volume holds them."""
         return {"verdict": worst(self.checks), "checks": [check._asdict() for check in self.checks]}
 
-    def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...]) -> None:
-        """Enter how many pixels of a stream were starved, how many saturated, and how many blind and so filled."""
+    def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...], bounded: bool = False) -> None:
+        """Enter how many pixels of a stream were starved, how many saturated, and how many blind and so filled.
+
+        To a `bounded` method a starved ray is a lower bound, and no cause for a warning.
+        """
         starved, weightless = counts.sum(axis=0).tolist()
         saturated = weightless - round(weightless * self.blind_share)
-        total, share = starved + saturated, (starved + saturated) / math.prod(shape)
+        total = starved + saturated
+        share = total / math.prod(shape)
         self.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
         self.fits["void_pixels"]["filled"] = weightless - saturated
-        if total:
+        if saturated or (starved and not bounded):
             self.warn(
                 f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
                 f"{starved} starved or truncated, {saturated} saturated"

@@ -10,7 +10,7 @@ import numpy as np
 from hdrcore.binning import binned
 from hdrcore.frames import Computed, Frame, Stream, cropped
 from hdrcore.geometry import Geometry, Grid
-from hdrcore.geometry.detectors import apply, homographies, stood_up
+from hdrcore.geometry.detectors import apply, homographies, with_upright_detector
 from hdrcore.geometry.grid import corners, part_of
 from hdrcore.jit.warp import warp_cubic
 from hdrcore.projection.footprints import Footprints
@@ -68,7 +68,7 @@ class Rebinning:
         """Choose for a scan and a grid. Pixels that never see the grid are dropped, if they may be `crop`ped."""
         factor = binning(geometry, grid)
         small = geometry.binned(factor)
-        upright = None if small.detector[0] == grid.shape[0] == 1 else stood_up(small)
+        upright = None if small.detector[0] == grid.shape[0] == 1 else with_upright_detector(small)
         if upright is None or not Footprints.suits(upright, grid):
             return cls(Traced(small, grid), geometry, factor)
         window = _window(upright, grid) if crop else (slice(None), slice(None))

@@ -1,10 +1,12 @@
 """From the rays of one part to its result."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from hdrcore.checks.inputs import check_inputs
 from hdrcore.checks.volume import Circumstances, judge_volume
 from hdrcore.coarse.evidence import Evidence
 from hdrcore.errors import InputError
-from hdrcore.frames import Rays, tallied
+from hdrcore.frames import Rays, Tally, tallied
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import NAMES, Planes
@@ -21,6 +23,7 @@ from hdrcore.io.volumes.dicom import MOST_DICOM_SIDE
 from hdrcore.iterative.iteration import memory_needed
 from hdrcore.jit.simd import available_paths
 from hdrcore.memory import PROGRAM_BYTES, require
+from hdrcore.meshes.mesh import Mesh
 from hdrcore.pipeline.fitting.description import Description, Turntable
 from hdrcore.pipeline.fitting.summary import meaning_of_values, record_table
 from hdrcore.pipeline.methods.analytic import by_fdk, preview_rays
@@ -65,75 +68,118 @@ def check_fits(geometry: Geometry, grid: Grid, settings: Settings, resources: Re
         )
 
 
+class _Made(NamedTuple):
+    """What a method gives: a volume, the tally of its views, and the value of solid material if that is known.
+
+    `modelled` is all that an iterative method has put in the rays' way. The hull methods add a surface, and the voxels
+    that were not seen.
+    """
+
+    volume: Planes
+    tally: Tally
+    level: float | None
+    modelled: tuple[np.ndarray, Grid] | None = None
+    surface: Mesh | None = None
+    unseen: np.ndarray | None = None
+
+
 def run_table(
     found: Description, table: Turntable, evidence: Evidence, settings: Settings, resources: Resources, record: Record
 ) -> Result:
-    """Reconstruct one table's part, and write it."""
-    rays, workers = evidence.rays, resources.workers
-    grid = rays.geometry.default_grid(settings.voxel)
-    if table.segment:
-        side = max(1, round(2 * table.segment.mount.radius / grid.voxel))
-        grid = Grid((grid.shape[0], side, side), grid.voxel, grid.centre)
-    if helix := Helix.of(rays.geometry) if settings.method == "fdk" else None:
-        grid = whole_grid(rays, helix, grid)
-    grid, surface, unseen = chosen_grid(settings, grid), None, None
+    """Reconstruct one table's part, check it, and write it."""
+    rays = evidence.rays
+    helix = Helix.of(rays.geometry) if settings.method == "fdk" else None
+    grid = _grid_of(table, rays, helix, settings)
     check_fits(rays.geometry, grid, settings, resources)
     record_table(found, table, record)
     resources = replace(resources, digest=fingerprint([], resources.digest, record.fits))
     record.settings |= {"method": settings.method, "shape": list(grid.shape), "voxel": grid.voxel}
-    record.settings |= {"centre": list(grid.centre), "threads": workers.threads, "memory": resources.memory}
+    record.settings |= {"centre": list(grid.centre), "threads": resources.workers.threads, "memory": resources.memory}
     record.settings |= {"format": settings.format, "vector_path": available_paths()[0]}
-    level = table.hardening.calibration.attenuation if table.hardening else None
-    volume: Planes
-    rough: tuple[np.ndarray, Grid] | None = None
+
+    if settings.preview and not helix:
+        rays = preview_rays(found, table, grid) or rays
     with record.timed("reconstruct"):
-        if settings.method == "fdk":
-            quick = preview_rays(found, table, grid) if settings.preview and not helix else None
-            volume, tally = by_fdk(quick or rays, grid, settings, resources, record)
-        elif settings.method in ("hull", "hull-voxel"):
-            stream, tally = tallied(rays.stream)
-            counted = Rays(stream, rays.geometry)
-            volume, surface, unseen, level = by_shape(counted, grid, table, found.part, settings, workers, record)
-            rough = volume, grid
-        else:
-            solid = level or found.part.attenuation
-            volume, tally, rough = by_iteration(rays, grid, table, solid, settings, resources, record)
-    # On a helix, only the views that reach the grid were read.
-    read = (views_read(rays, helix, grid) if helix else len(rays.geometry), *rays.stream.shape[1:])
-    record.count_invalid(tally.counts, read)
+        made = _reconstructed(found, table, rays, grid, settings, resources, record)
+    views = (
+        views_read(rays, helix, grid) if helix else len(rays.geometry)
+    )  # On a helix, only those that reach the grid.
+    record.count_invalid(made.tally.counts, (views, *rays.geometry.detector), settings.method in BOUNDED)
+
     about = {"name": record.settings["name"], "serial": found.part.serial, "material": ", ".join(found.part.materials)}
     about["kv"] = max(filter(None, found.positions[0].stack.voltages), default=None)
     if table.maps:
         with record.timed("maps"):
-            kept = volume.nbytes if isinstance(volume, np.ndarray) else 0
+            kept = made.volume.nbytes if isinstance(made.volume, np.ndarray) else 0
             add_maps(found, table, grid, settings, replace(resources, memory=resources.memory - kept), record, about)
+
+    known = replace(_circumstances(found, table, settings, made.modelled, views), of_fits=tuple(record.checks))
+    with _stored_meanwhile(made.volume, grid, about, settings, resources, record), record.timed("check"):
+        checks, quality, residual = judge_volume(evidence, made.volume, grid, made.tally, known)
+        record.check(*checks, check_inputs(resources.stamps))
+        if residual:
+            record.files["residual.png"] = partial(residual_figure, residual=residual[0], coarse=residual[1])
+    values = meaning_of_values(found, table, made.level)
+    report = record.report(resources.folder, values=values, **record.verdict(), quality=quality.describe())
+    result = Result(report, (made.volume, grid, rays.geometry), None, made.surface, made.unseen)
+    result._model = found.part.cad.mesh if found.part.cad else None
+    return result
+
+
+def _grid_of(table: Turntable, rays: Rays, helix: Helix | None, settings: Settings) -> Grid:
+    """Return the grid that was asked for. By default it holds a mount's circle, or a helix's whole slices."""
+    grid = rays.geometry.default_grid(settings.voxel)
+    if table.segment:
+        side = max(1, round(2 * table.segment.mount.radius / grid.voxel))
+        grid = Grid((grid.shape[0], side, side), grid.voxel, grid.centre)
+    return chosen_grid(settings, whole_grid(rays, helix, grid) if helix else grid)
+
+
+def _reconstructed(
+    found: Description,
+    table: Turntable,
+    rays: Rays,
+    grid: Grid,
+    settings: Settings,
+    resources: Resources,
+    record: Record,
+) -> _Made:
+    level = table.hardening.calibration.attenuation if table.hardening else None
+    if settings.method == "fdk":
+        return _Made(*by_fdk(rays, grid, settings, resources, record), level)
+    if settings.method in ("hull", "hull-voxel"):
+        stream, tally = tallied(rays.stream)
+        counted = Rays(stream, rays.geometry)
+        shape, surface, unseen, level = by_shape(counted, grid, table, found.part, settings, resources.workers, record)
+        return _Made(shape, tally, level, (shape, grid), surface, unseen)
+    solid = level or found.part.attenuation
+    volume, tally, modelled = by_iteration(rays, grid, table, solid, settings, resources, record)
+    return _Made(volume, tally, level, modelled)
+
+
+@contextmanager
+def _stored_meanwhile(
+    volume: Planes, grid: Grid, about: dict[str, Any], settings: Settings, resources: Resources, record: Record
+) -> Iterator[None]:
+    """Write the volume, if there is a folder, while the block runs and then the pictures are drawn."""
+    if (folder := resources.folder) is None:
+        yield
+        return
     shown = thumbnail(volume, grid, resources.share(volume)) if resources.cluster else (volume, grid)
     record.files.setdefault("preview.png", partial(preview, volume=shown[0], grid=shown[1]))
-    write, folder = resources.writer(volume, grid, settings.format, about), resources.folder
+    write = resources.writer(volume, grid, settings.format, about)
 
-    def store(folder: Path) -> None:
+    def store() -> None:
         write(folder / NAMES[settings.format])
         if not settings.preview:
             record.page = partial(_write_page, slice_stacks(*shown))
 
-    with pool_of(1) as aside:  # The volume goes to disk while it is checked, and the pictures are drawn.
-        stored = aside.submit(store, folder) if folder else None
-        with record.timed("check"):
-            known = replace(_circumstances(found, table, settings, rough, read[0]), of_fits=record.checks)
-            checks, quality, residual = judge_volume(evidence, volume, grid, tally, known)
-            record.check(*checks, check_inputs(resources.stamps))
-            if residual:
-                record.files["residual.png"] = partial(residual_figure, residual=residual[0], coarse=residual[1])
-        if folder and stored:
-            record.write(folder)
-            with record.timed("write"):
-                stored.result()
-    written = record.report(
-        folder, values=meaning_of_values(found, table, level), **record.verdict(), quality=quality.describe()
-    )
-    result = Result(written, (volume, grid, rays.geometry), None, surface, unseen)
-    result._model = found.part.cad.mesh if found.part.cad else None
-    return result
+    with pool_of(1) as aside:
+        stored = aside.submit(store)
+        yield
+        record.write(folder)
+        with record.timed("write"):
+            stored.result()
 
 
 def _circumstances(
