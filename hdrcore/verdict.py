@@ -17,7 +17,8 @@ class Check(NamedTuple):
 
 def judged(name: str, figure: float, limits: tuple[float, float], advice: str) -> Check:
     """Return a check that is doubtful where its figure passes the first limit, and bad past the second."""
-    verdict = VERDICTS[sum(bool(figure > limit) for limit in limits)]
+    passed = [limit for limit in limits if figure > limit]
+    verdict = VERDICTS[len(passed)]
     return Check(name, float(f"{figure:.4g}"), verdict, None if verdict == "good" else advice)
 
 
@@ -28,6 +29,7 @@ def worst(checks: Iterable[Check]) -> str:
 
 def in_words(checks: Sequence[Check]) -> str:
     """Return the verdict, and under it the advice of each check that failed, the worst first."""
-    failed = sorted((check for check in checks if check.verdict != "good"), key=lambda check: check.verdict)
+    failed = [check for check in checks if check.verdict != "good"]
+    failed.sort(key=lambda check: check.verdict)  # "bad" comes before "doubtful" in the alphabet.
     lines = [f"  {check.name} ({check.verdict}): {check.advice}" for check in failed]
     return "\n".join([f"Verdict: {worst(checks)}", *lines])

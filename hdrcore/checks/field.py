@@ -18,31 +18,44 @@ _CUT_OFF = (0.24, np.inf)  # Of a shadow's usual depth, at the detector's edge: 
 _SHOWS_THE_PART = 0.2  # of the deepest shadows
 _STARVED = (0.01, 0.15)  # of the rays through the part
 _FILLED = (0.05, 0.5)  # likewise, if a model fills them
+_OUTSIDE_THE_GRID = (0.02, 0.2)  # of the rays through the part
+_LEAST_SIGNAL = 5  # times the noise; images that span less show nothing else
+_INVERTED = 0.85  # Of the span of the line integrals. Edges as dense as that are not air.
+_LEAST_AIR = 0.01  # of the pixels, to read the level of air from
+_HALF_TURN = 179  # degrees, from which no direction counts as missing
+_LEAST_ARC_FOR_FDK = 165  # degrees; FDK of a shorter arc is bad, and not only doubtful
 
 
 def check_air(sample: Sample, estimated: bool) -> Check:
-    """Judge the level of air. If that was `estimated`, the images must show some."""
+    """Judge the line integral of air, which a good flat-field correction makes 0.
+
+    If the flat was `estimated`, the images must show some air.
+    """
     values = blurred(sample.values)
-    (low, high), side = np.quantile(values, [0.02, 0.99]), max(1, values.shape[2] // 16)
+    low, high = np.quantile(values, [0.02, 0.99])
     noise = 1 / np.sqrt(max(float(np.median(np.abs(sample.weights))), 1e-12))
     span = max(high - low, 10 * noise, 1e-6)
-    edges = min(np.median(values[:, :, :side]), np.median(values[:, :, -side:]))
-    if np.ptp(values) < 5 * noise:
+    margin = max(1, values.shape[2] // 16)
+    edges = min(np.median(values[:, :, :margin]), np.median(values[:, :, -margin:]))
+    if np.ptp(values) < _LEAST_SIGNAL * noise:
         return Check("air", None, "bad", "the images show nothing but noise; are these the views, and was the tube on?")
-    if edges > low + 0.85 * span:
+    if edges > low + _INVERTED * span:
         advice = (
             "the images are denser at both edges than in the middle; are they inverted, or is `values` set wrongly?"
         )
         return Check("air", float(edges), "bad", advice)
-    level = np.abs(np.diff(values, 2, prepend=np.inf, append=np.inf)) + np.abs(np.gradient(values, axis=2))
-    air = values[(values < low + _AIR[0] * span) & (level < _FLAT * span + noise)]
-    if len(air) < 0.01 * values.size and estimated:
+
+    # Air is both low and even: it has neither slope nor curvature along a row.
+    unevenness = np.abs(np.diff(values, 2, prepend=np.inf, append=np.inf)) + np.abs(np.gradient(values, axis=2))
+    air = values[(values < low + _AIR[0] * span) & (unevenness < _FLAT * span + noise)]
+    shows_air = len(air) >= _LEAST_AIR * values.size
+    if estimated and not shows_air:
         advice = "no air is seen and there is no flat, so values are too low by an unknown amount; give a `flat`"
         return Check("air", None, "bad", advice)
-    reads = float(np.median(air)) if len(air) >= 0.01 * values.size else min(float(low), 0.0)
-    advice = f"air reads {reads:.2f} and not 0, so values are off; is the flat from another setting of the tube?"
+    air_level = float(np.median(air)) if shows_air else min(float(low), 0.0)
+    advice = f"air reads {air_level:.2f} and not 0, so values are off; is the flat from another setting of the tube?"
     limits = _AIR[0] * span + 0.02, _AIR[1] * span + 0.1
-    return judged("air", abs(reads), limits, advice)._replace(figure=round(reads, 4))
+    return judged("air", abs(air_level), limits, advice)._replace(figure=round(air_level, 4))
 
 
 def check_truncation(coarse: CoarseViews, air: float) -> Check:
@@ -62,16 +75,17 @@ def check_truncation(coarse: CoarseViews, air: float) -> Check:
 
 
 def check_arc(geometry: Geometry, analytic: bool) -> Check:
-    """Judge the directions that the views cover."""
+    """Judge the directions that the views cover. Under half a turn, the scan is one of limited angle."""
     coverage = Coverage.of(geometry.angles)
     # Arcs that face each other show the same directions.
     arc = coverage.degrees if len(coverage.arcs) < 2 else Coverage.of(2 * geometry.angles).degrees / 2
-    if arc >= 179:
+    if arc >= _HALF_TURN:
         return Check("arc", round(arc, 2))
-    advice = (
-        "too few for FDK; try bayes or hull-voxel" if analytic else "so surfaces that no ray runs along are inferred"
-    )
-    verdict = "bad" if analytic and arc < 165 else "doubtful"
+    if analytic:
+        advice = "too few for FDK; try bayes or hull-voxel"
+    else:
+        advice = "so surfaces that no ray runs along are inferred"
+    verdict = "bad" if analytic and arc < _LEAST_ARC_FOR_FDK else "doubtful"
     return Check("arc", round(arc, 2), verdict, f"the views cover only {arc:.0f} degrees, {advice}")
 
 
@@ -80,7 +94,8 @@ def check_starved(sample: Sample, share: float, bounded: bool, filled: bool) -> 
 
     Behind inserts they may have been `filled` from a model.
     """
-    share /= max(float(np.mean(sample.values > 0.05 * sample.values.max())), share, 1e-9)
+    through_the_part = float(np.mean(sample.values > 0.05 * sample.values.max()))
+    share /= max(through_the_part, share, 1e-9)
     if filled:
         advice = f"inserts starve {share:.0%} of the rays through the part, so flaws next to them may not show"
         return judged("starved", share, _FILLED, advice)
@@ -93,15 +108,18 @@ def check_starved(sample: Sample, share: float, bounded: bool, filled: bool) -> 
 
 def check_grid(sample: Sample, grid: Grid, modelled: Grid | None) -> Check:
     """Judge whether the grid lies in the beam; and whether the one that was `modelled`, if any, holds the part."""
-    if _missing(sample.geometry, grid).all(axis=(1, 2)).mean() > 0.5 and any(grid.centre):
+    views_that_miss = _rays_that_miss(sample.geometry, grid).all(axis=(1, 2))
+    if views_that_miss.mean() > 0.5 and any(grid.centre):
         return Check("grid", 1.0, "bad", "the grid lies outside the beam in most views; check --centre and --voxel")
     dense = sample.values > 0.2 * np.quantile(sample.values, 0.99)
-    outside = np.count_nonzero(dense & _missing(sample.geometry, modelled)) / (dense.sum() or 1) if modelled else 0.0
+    outside = 0.0
+    if modelled:
+        outside = np.count_nonzero(dense & _rays_that_miss(sample.geometry, modelled)) / (dense.sum() or 1)
     advice = "the part reaches outside the grid, so the method puts too much into it; use a larger --shape, or fdk"
-    return judged("grid", float(outside), (0.02, 0.2), advice)
+    return judged("grid", float(outside), _OUTSIDE_THE_GRID, advice)
 
 
-def _missing(geometry: Geometry, grid: Grid) -> np.ndarray:
+def _rays_that_miss(geometry: Geometry, grid: Grid) -> np.ndarray:
     """Return which rays miss a grid. They are traced in a frame in which it is one voxel."""
     size = grid.voxel * np.array(grid.shape[::-1])
     rays = geometry.moved(np.diag(1 / size), -np.array(grid.centre) / size)
