@@ -16,7 +16,9 @@ from hdrcore.errors import OutputError
 from hdrcore.io.text import reason
 from hdrcore.threads import Workers
 
-REPORT, MESH_REPORT, PAGE = "report.json", "mesh.json", "report.html"
+REPORT = "report.json"
+MESH_REPORT = "mesh.json"
+PAGE = "report.html"
 REPORT_FORMAT = 1
 WORK = ".unfinished"
 """The folder, within an output folder, of a run that can be resumed."""
@@ -31,24 +33,15 @@ def staged(out: Path, names: Iterable[str], overwrite: bool, inputs: Iterable[Pa
     `names` are what the work will write, so that a clash is refused before the work is done. Other files
     in `out` are left alone, but for those that a replaced report lists. No file of `inputs` is ever replaced.
     """
-    inputs = list(inputs)
-    homes = {folder: folder.resolve() for folder in {path.parent for path in inputs}}
-    protected = {homes[path.parent] / path.name for path in inputs}
+    protected = _in_resolved_folders(list(inputs))
     try:
         made = not out.exists()
         _check(out, names, overwrite, protected)
         out.mkdir(parents=True, exist_ok=True)
         try:
-            with _locked(out):
-                for scrap in out.glob(".partial-*"):  # of a run that was killed
-                    shutil.rmtree(scrap, ignore_errors=True)
-                scratch = out.absolute() / f".partial-{uuid.uuid4().hex[:8]}"
-                scratch.mkdir()
-                try:
-                    yield scratch
-                    _publish(scratch, out, overwrite, protected)
-                finally:
-                    shutil.rmtree(scratch, ignore_errors=True)
+            with _locked(out), _scratch_folder(out) as scratch:
+                yield scratch
+                _publish(scratch, out, overwrite, protected)
         finally:
             if made:
                 with suppress(OSError):
@@ -58,6 +51,25 @@ def staged(out: Path, names: Iterable[str], overwrite: bool, inputs: Iterable[Pa
             raise
         resume = "; the same command resumes the run" if os.path.isdir(out / WORK) else ""  # noqa: PTH112
         raise OutputError(f"{out}: cannot be written: {reason(error)}{resume}") from error
+
+
+def _in_resolved_folders(paths: list[Path]) -> set[Path]:
+    """Return some files' paths with their folders resolved. Many share a folder, so each is resolved once."""
+    resolved = {folder: folder.resolve() for folder in {path.parent for path in paths}}
+    return {resolved[path.parent] / path.name for path in paths}
+
+
+@contextmanager
+def _scratch_folder(out: Path) -> Iterator[Path]:
+    """Yield a new hidden folder in `out`, and remove it afterwards. Those that killed runs have left go first."""
+    for leftover in out.glob(".partial-*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+    scratch = out.absolute() / f".partial-{uuid.uuid4().hex[:8]}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager
@@ -97,6 +109,7 @@ def write_report(folder: Path, report: dict[str, Any], name: str = REPORT) -> di
 
 
 def _check(out: Path, names: Iterable[str], overwrite: bool, inputs: set[Path]) -> None:
+    """Refuse names that would replace an input, or an earlier result without `overwrite`."""
     if out.exists() and not out.is_dir():
         raise OutputError(f"{out}: is a file, but a folder is needed")
     for name in names:
@@ -117,11 +130,13 @@ def _is_own_page(path: Path) -> bool:
 
 
 def _holds(path: Path, inputs: set[Path]) -> bool:
+    """Whether a path is one of the inputs, or a folder with one in it."""
     path = path.parent.resolve() / path.name
     return path in inputs or (path.is_dir() and any(path in file.parents for file in inputs))
 
 
 def _publish(scratch: Path, out: Path, overwrite: bool, inputs: set[Path]) -> None:
+    """Move what is replaced or outdated out of `out`, and then the new files in, the reports last."""
     names = sorted((path.name for path in scratch.iterdir()), key=lambda name: name in (REPORT, MESH_REPORT))
     _check(out, names, overwrite, inputs)
     stale = _outdated_by(names, scratch, out)
@@ -140,7 +155,7 @@ def _outdated_by(names: list[str], scratch: Path, out: Path) -> list[str]:
     has_volume = "preview.png" in names or any(scratch.glob("*/preview.png"))
     stale = [REPORT, *_listed(out, volumes=has_volume)] if REPORT in names else []
     if MESH_REPORT in names or (REPORT in names and has_volume):
-        stale += [MESH_REPORT, *_listed(out, True, MESH_REPORT)]
+        stale += [MESH_REPORT, *_listed(out, volumes=True, report=MESH_REPORT)]
     return stale
 
 

@@ -45,14 +45,20 @@ class Record:
     def count_invalid(self, counts: np.ndarray, shape: tuple[int, ...], bounded: bool = False) -> None:
         """Enter how many pixels of a stream were starved, how many saturated, and how many blind and so filled.
 
-        To a `bounded` method a starved ray is a lower bound, and no cause for a warning.
+        `counts` are `[view, (starved, without weight)]`, of a stream of a `shape`. To a `bounded` method a starved
+        ray is a lower bound, and no cause for a warning.
         """
         starved, weightless = counts.sum(axis=0).tolist()
         saturated = weightless - round(weightless * self.blind_share)
         total = starved + saturated
         share = total / math.prod(shape)
-        self.fits["void_pixels"] = {"count": total, "share": share, "starved": starved, "saturated": saturated}
-        self.fits["void_pixels"]["filled"] = weightless - saturated
+        self.fits["void_pixels"] = {
+            "count": total,
+            "share": share,
+            "starved": starved,
+            "saturated": saturated,
+            "filled": weightless - saturated,
+        }
         if saturated or (starved and not bounded):
             self.warn(
                 f"{total} pixels ({100 * share:.2g}%) are valid in no exposure: "
@@ -76,8 +82,17 @@ class Record:
         """Return the report; with a `folder`, write it and the other files there."""
         if folder:
             self.write(folder)
-        names = ("geometry", "settings", "fits", "warnings", "timings")
-        report = {**{name: getattr(self, name) for name in names}, **more, "version": __version__}
-        if folder and self.page:
+        report = {
+            "geometry": self.geometry,
+            "settings": self.settings,
+            "fits": self.fits,
+            "warnings": self.warnings,
+            "timings": self.timings,
+            **more,
+            "version": __version__,
+        }
+        if not folder:
+            return report
+        if self.page:
             self.page(folder / PAGE, report)
-        return write_report(folder, report, filename) if folder else report
+        return write_report(folder, report, filename)

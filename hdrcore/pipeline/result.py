@@ -22,8 +22,9 @@ class Result:
     mounts : {name: Result}
         For a multi-mounted scan, each table's own result. There is then no volume of the whole.
     surface : Mesh or None
+        From hull and hull-voxel: the part's surface.
     unseen : bool array, `[z, y, x]`, or None
-        From hull and hull-voxel: the part's surface, and the voxels about which the data say nothing.
+        From hull and hull-voxel: the voxels about which the data say nothing.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Result:
         self.mounts = mounts or {}
         self.surface = surface
         self.unseen = unseen
-        self._part = part
+        self._part = part  # the volume or its file, its grid, and its geometry
         self._model: Mesh | None = None  # the CAD model as it was given, for `inspect`
         self._folder: Path | None = None
 
@@ -57,8 +58,9 @@ class Result:
         """Attenuation in 1/mm, `[z, y, x]`. A volume that was streamed to disk is mapped or read from there."""
         volume, grid, geometry = self._single()
         if isinstance(volume, Path):
-            self._part = read_volume(volume)[0], grid, geometry
-        return self._single()[0]
+            volume = read_volume(volume)[0]
+            self._part = volume, grid, geometry
+        return volume
 
     @property
     def grid(self) -> Grid:
@@ -90,12 +92,15 @@ class Result:
     def _stored_in(self, folder: Path, name: str, release: bool = False) -> None:
         """Note where the volume now lies. It is read from there if it is not in memory, or is to be released."""
         self._folder = folder
-        if self._part and (release or not isinstance(self._part[0], np.ndarray)):
-            self._part = folder / name, *self._part[1:]
+        if self._part:
+            volume, grid, geometry = self._part
+            if release or not isinstance(volume, np.ndarray):
+                self._part = folder / name, grid, geometry
         for mount, result in self.mounts.items():
             result._stored_in(folder / mount, name)
 
     def _single(self) -> tuple[Any, Grid, Geometry]:
+        """Return the volume or its file, the grid and the geometry. A multi-mounted scan has none."""
         if self._part is None:
             raise InputError(f"a multi-mounted scan has a result for each of its mounts: {', '.join(self.mounts)}")
         return self._part

@@ -19,8 +19,13 @@ Corner = tuple[int, int, int]
 
 _SLICE_TILE = (1, 64, 64)
 _SHALLOW = 64  # slices, up to which the kernel for near rows spends too much on each line
+_MOSTLY = 0.6  # of the views, in which a tile's voxels must span about one row for that kernel to be chosen
 WIDEST_STEP = 1.95
 """The most pixels that a voxel may span for a vector's window to hold them."""
+
+
+def _rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
 
 
 class BackProjector:
@@ -56,44 +61,57 @@ class BackProjector:
             to_buffer = [[1, 0, 0], [0, -1, PAD + rows - 1], [0, 0, 1]]
         self._matrices = np.array(to_buffer) @ matrices
 
-        own = within or grid
-        self._shape = own.shape
+        slab = within or grid
+        self._shape = slab.shape
         self._near: dict[Corner, bool] = {}
-        _, y, x = own.coordinates()
+        _, y, x = slab.coordinates()
         self.seen = np.hypot(x[0], y[0]) <= radius
         self._fine = self._span(self._matrices, (0, 0, 0), grid.shape[1], grid.shape[2] + 16) < WIDEST_STEP
         depth, height, width = self._tile
         self.corners = [
             (i, j, k)
-            for k in range(0, own.shape[0], depth)
-            for j in range(0, own.shape[1], height)
-            for i in range(0, own.shape[2], width)
+            for k in range(0, slab.shape[0], depth)
+            for j in range(0, slab.shape[1], height)
+            for i in range(0, slab.shape[2], width)
             if self.seen[j : j + height, i : i + width].any()
         ]
 
     def store(self, image: np.ndarray, view: np.ndarray) -> None:
         """Copy a filtered image into a zeroed array of `view_shape`."""
-        if self._row is not None:
-            low, share = int(self._row), np.float32(self._row % 1)
-            view[PAD:-PAD] = image[low] + share * (image[low + 1] - image[low]) if share else image[low]
-        else:
+        if self._row is None:
             store_columns(np.ascontiguousarray(image), view)
+            return
+        low = int(self._row)
+        share = np.float32(self._row % 1)
+        if share:
+            view[PAD:-PAD] = image[low] + share * (image[low + 1] - image[low])
+        else:
+            view[PAD:-PAD] = image[low]
 
     def add(self, views: np.ndarray, first: int, corner: Corner, volume: np.ndarray) -> None:
         """Add the stored `views`, numbered from `first`, to the tile of `volume` at one of `corners`."""
-        self.add_sums(views, first, corner, sums := aligned_zeros(self.sums_shape(corner)))
-        width = min(self._tile[2], self._shape[2] - corner[0])
-        add_tile(np.ascontiguousarray(sums[:, :width, None]) if self._flat else sums, self.seen, corner, volume)
+        sums = aligned_zeros(self.sums_shape(corner))
+        self.add_sums(views, first, corner, sums)
+        if self._flat:
+            width = min(self._tile[2], self._shape[2] - corner[0])
+            sums = np.ascontiguousarray(sums[:, :width, None])
+        add_tile(sums, self.seen, corner, volume)
 
     def sums_shape(self, corner: Corner) -> tuple[int, ...]:
         """Return the shape of a tile as the kernels take it: `[y, x, z]`, or `[y, x]`, padded to whole vectors."""
-        depth, height, width = (min(t, n - at) for t, n, at in zip(self._tile, self._shape, corner[::-1], strict=True))
-        return (height, -(-width // 16) * 16) if self._flat else (height, width, -(-depth // 16) * 16)
+        x, y, z = corner
+        depth = min(self._tile[0], self._shape[0] - z)
+        height = min(self._tile[1], self._shape[1] - y)
+        width = min(self._tile[2], self._shape[2] - x)
+        if self._flat:
+            return height, _rounded_up(width, 16)
+        return height, width, _rounded_up(depth, 16)
 
     def add_sums(self, views: np.ndarray, first: int, corner: Corner, sums: np.ndarray) -> None:
         """Do as `add`, but to a tile of `sums_shape`."""
-        matrices, (height, width) = self._matrices[first : first + len(views)], sums.shape[:2]
-        fine = self._fine or self._span(matrices, corner, height, -(-width // 16) * 16) < WIDEST_STEP
+        matrices = self._matrices[first : first + len(views)]
+        height, width = sums.shape[:2]
+        fine = self._fine or self._span(matrices, corner, height, _rounded_up(width, 16)) < WIDEST_STEP
         lanes = LANES.get(self.path) if fine else None
         if self._flat and lanes:
             slice_vector(views, matrices, corner, sums, lanes)
@@ -101,7 +119,8 @@ class BackProjector:
             slice_portable(views, matrices, corner, sums)
         elif lanes:
             near = len(lanes) == 8 and sums.shape[2] > _SHALLOW and self._mostly_near(corner)
-            (backproject_near if near else backproject_vector)(views, matrices, corner, sums, self.seen, lanes)
+            kernel = backproject_near if near else backproject_vector
+            kernel(views, matrices, corner, sums, self.seen, lanes)
         else:
             backproject_portable(views, matrices, corner, sums, False)
 
@@ -110,7 +129,8 @@ class BackProjector:
 
     def _only_row(self, matrices: np.ndarray, rows: int) -> float | None:
         """Return the row on which a whole slice falls in every view, as it does in the source's plane."""
-        down, depth = matrices[:, 1, [0, 1, 3]], matrices[:, 2, [0, 1, 3]]
+        down = matrices[:, 1, [0, 1, 3]]
+        depth = matrices[:, 2, [0, 1, 3]]
         row = float(down[0, 2] / depth[0, 2]) if depth[0, 2] > 0 else -1.0
         return row if 0 <= row <= rows - 1 and np.abs(down - row * depth).max() < 1e-9 * rows else None
 
@@ -132,7 +152,7 @@ class BackProjector:
         if corner not in self._near:
             matrices = self._matrices[:: 1 + len(self._matrices) // 48]
             steps = matrices[:, 1, 2] / (matrices[:, 2] @ (corner[0] + TILE[2] / 2, corner[1] + TILE[1] / 2, 0, 1))
-            self._near[corner] = bool(np.count_nonzero(np.abs(steps - 1) <= NEAR) > 0.6 * len(steps))
+            self._near[corner] = bool(np.count_nonzero(np.abs(steps - 1) <= NEAR) > _MOSTLY * len(steps))
         return self._near[corner]
 
 
@@ -140,11 +160,12 @@ class Tiles:
     """A volume that stays in the kernels' tiles until all views are added. So small batches cost little more."""
 
     def __init__(self, projector: BackProjector, shape: tuple[int, int, int]) -> None:
-        self._projector, self._shape = projector, shape
+        self._projector = projector
+        self._shape = shape
         shapes = list(map(projector.sums_shape, projector.corners))
         ends = np.cumsum([0, *map(math.prod, shapes)])
         memory = aligned_zeros((ends[-1],))
-        tiles = (memory[start:end].reshape(own) for (start, end), own in zip(pairwise(ends), shapes, strict=True))
+        tiles = (memory[start:end].reshape(tile) for (start, end), tile in zip(pairwise(ends), shapes, strict=True))
         self._sums = dict(zip(projector.corners, tiles, strict=True))
 
     def add(self, views: np.ndarray, first: int, corner: Corner) -> None:
@@ -167,25 +188,30 @@ class HelixProjector(BackProjector):
     batch_bytes = 96 << 20  # A larger batch only reaches more slices.
 
     def __init__(self, view_filter: HelixFilter, run: range, grid: Grid, path: str | None = None) -> None:
-        geometry, helix = view_filter.geometry[run.start : run.stop], view_filter.helix
+        geometry = view_filter.geometry[run.start : run.stop]
         super().__init__(geometry, grid, view_filter.radius, path)
         self.corners = [corner for corner in self.corners if corner[2] == 0]
         # The kernel wants room for a whole block of rows above a half block too.
         self.view_shape = (geometry.detector[1], geometry.detector[0] + 4 * PAD)
         self._edges = np.ascontiguousarray(PAD + geometry.detector[0] - 1 - view_filter.edges[::-1])
-        self._helix, self._grid, self._reach = helix, grid, view_filter.reach / grid.voxel
+        self._helix = view_filter.helix
+        self._grid = grid
+        self._reach = view_filter.reach / grid.voxel
         self._heights = (view_filter.heights[run.start : run.stop] - grid.origin[2]) / grid.voxel
 
     def add(self, views: np.ndarray, first: int, corner: Corner, volume: np.ndarray) -> None:
         """Add the stored `views`, numbered from `first`, to the slices that they reach above one of `corners`."""
-        (x, y, _), matrices = corner, self._matrices[first : first + len(views)]
+        x, y, _ = corner
+        matrices = self._matrices[first : first + len(views)]
         heights = self._heights[first : first + len(views)]
-        height, width = min(TILE[1], self._shape[1] - y), min(TILE[2], self._shape[2] - x)
+        height = min(TILE[1], self._shape[1] - y)
+        width = min(TILE[2], self._shape[2] - x)
         fine = self._fine or self._span(matrices, corner, height, width) < WIDEST_STEP
         lanes = LANES.get(self.path) if fine else None
-        bottom, top = max(0, int(heights[0] - self._reach)), min(self._shape[0], int(heights[-1] + self._reach) + 1)
+        bottom = max(0, int(heights[0] - self._reach))
+        top = min(self._shape[0], int(heights[-1] + self._reach) + 1)
         for z in range(bottom, top, TILE[0]):
-            depth = -(-min(TILE[0], top - z) // 32) * 32
+            depth = _rounded_up(min(TILE[0], top - z), 32)
             some = slice(*np.searchsorted(heights, [z - self._reach, z + depth + self._reach]))
             sums = aligned_zeros((height, width, depth))
             if lanes:
@@ -201,7 +227,9 @@ class HelixProjector(BackProjector):
         """Clear the voxels that lack some of their PI interval, whose sums mean nothing."""
         z, y, x = self._grid.coordinates()
         low, high = self._helix.whole_between(x[0], y[0])
-        sure = low.max(where=self.seen, initial=-np.inf), high.min(where=self.seen, initial=np.inf)
+        # Between these two heights, every voxel in the field of view has all of it.
+        bottom = low.max(where=self.seen, initial=-np.inf)
+        top = high.min(where=self.seen, initial=np.inf)
         for plane, level in zip(volume, z.ravel(), strict=True):
-            if not sure[0] <= level <= sure[1]:
+            if not bottom <= level <= top:
                 plane[(level < low) | (level > high)] = 0

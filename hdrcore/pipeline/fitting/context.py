@@ -25,7 +25,7 @@ class Fitting:
 
     def skips(self, correction: str) -> bool:
         """Return whether the user has left a correction out."""
-        return bool({correction, "all"} & set(self.settings.skip))
+        return not {correction, "all"}.isdisjoint(self.settings.skip)
 
     def with_geometry(self, description: Description, table: Turntable, geometry: Geometry) -> Turntable:
         """Return a table with a better geometry at the same angles. Its coarse views need not be read again."""
@@ -38,7 +38,8 @@ class Fitting:
 
     def evidence(self, description: Description, table: Turntable) -> Evidence:
         """Return what a table's rays show as now described. It is kept until a step changes those rays."""
-        key = (description.positions, table.geometry, table.hardening and table.hardening.calibration)
+        calibration = table.hardening.calibration if table.hardening else None
+        key = (description.positions, table.geometry, calibration)
         if key not in self._evidence:
             self._evidence.clear()
             self._evidence[key] = Evidence(build_rays(description, table, self.held), self.workers)

@@ -77,7 +77,7 @@ class Placement(NamedTuple):
 
 
 class Hardening(NamedTuple):
-    """A calibration in use, with the rays and the figures of its fit.
+    """A beam-hardening calibration in use, with the rays and the figures of its fit.
 
     With a response for each exposure, `stacks` are those of the positions, mapped to thickness. With a `model`,
     that is applied in place of the responses, and `stacks` leave each exposure on its own scale.
@@ -93,7 +93,7 @@ class Hardening(NamedTuple):
 
 
 class Maps(NamedTuple):
-    """How a table's rays are decomposed, and the positions' stacks with each exposure on its own scale."""
+    """A table's dual energy decomposition, and the positions' stacks with each exposure on its own scale."""
 
     split: Decomposition
     stacks: tuple[Stack, ...]
@@ -101,7 +101,7 @@ class Maps(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Noted:
-    """Something fitted, with what the user should know of that, and what casts doubt on the volume."""
+    """Something fitted, with notes for the user and the checks that it has failed."""
 
     notes: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
@@ -143,7 +143,7 @@ class Description(Noted):
     opposed, sense
         Whether opposite rays fit better turning the other way, and what was done about the sense of rotation.
     readings
-        For each doubt about a vendor's header, which reading was taken, and why.
+        For each ambiguity in a vendor's header, which reading was taken, and why.
     """
 
     positions: tuple[Position, ...]
@@ -159,9 +159,13 @@ class Description(Noted):
 
     def with_stacks(self, stacks: tuple[Stack, ...]) -> Self:
         """Return the description with another stack at each position."""
-        return replace(self, positions=tuple(replace(p, stack=s) for p, s in zip(self.positions, stacks, strict=True)))
+        pairs = zip(self.positions, stacks, strict=True)
+        return replace(self, positions=tuple(replace(position, stack=stack) for position, stack in pairs))
 
     @property
     def stacked(self) -> bool:
         """Whether all positions have the same several exposures, so that each exposure shows the whole part."""
-        return bool(self.positions[0].stack.links) and len({one.stack.voltages for one in self.positions}) == 1
+        if not self.positions[0].stack.links:
+            return False
+        voltages = {position.stack.voltages for position in self.positions}
+        return len(voltages) == 1

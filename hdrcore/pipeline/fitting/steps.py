@@ -35,18 +35,27 @@ class Step(NamedTuple):
 
 def each_position(fit: Callable[[Position, Fitting], Position]) -> Fit:
     """Make a fit to the exposures of one position work under every layout."""
-    return lambda found, fitting: replace(found, positions=tuple(fit(one, fitting) for one in found.positions))
+
+    def fit_positions(description: Description, fitting: Fitting) -> Description:
+        positions = tuple(fit(position, fitting) for position in description.positions)
+        return replace(description, positions=positions)
+
+    return fit_positions
 
 
 def each_table(*fits: Callable[[Turntable, Description, Fitting], Turntable]) -> Fit:
     """Make fits to one part work under every layout. A table has all of them in turn, so they share its evidence."""
 
-    def fit_table(table: Turntable, found: Description, fitting: Fitting) -> Turntable:
+    def fit_table(table: Turntable, description: Description, fitting: Fitting) -> Turntable:
         for fit in fits:
-            table = fit(table, found, fitting)
+            table = fit(table, description, fitting)
         return table
 
-    return lambda found, fitting: replace(found, tables=tuple(fit_table(one, found, fitting) for one in found.tables))
+    def fit_tables(description: Description, fitting: Fitting) -> Description:
+        tables = tuple(fit_table(table, description, fitting) for table in description.tables)
+        return replace(description, tables=tables)
+
+    return fit_tables
 
 
 PROJECTIONS = (
@@ -84,13 +93,15 @@ STEPS = (
 
 
 def fit_scan(fitting: Fitting, part: Part, steps: tuple[Step, ...] = STEPS) -> Description:
-    """Return the description of a scan."""
-    scan, settings = fitting.scan, fitting.settings
+    """Return the description of a scan: start from what is stated, and run each step that is not skipped."""
+    scan = fitting.scan
+    settings = fitting.settings
+    corrections = [step.name for step in STEPS if step.name]
     for name in settings.skip:
-        check_choice("correction", name, [*(step.name for step in STEPS if step.name), "scatter", "all"])
+        check_choice("correction", name, [*corrections, "scatter", "all"])
     nominal = Turntable(scan.geometry(scan.angles[0]).binned(settings.bin))
-    found = Description(exposures.fit_positions(fitting), (nominal,), part, settings.bin)
+    description = Description(exposures.fit_positions(fitting), (nominal,), part, settings.bin)
     for step in steps:
         if step.name is None or not fitting.skips(step.name):
-            found = step.fit(found, fitting)
-    return found
+            description = step.fit(description, fitting)
+    return description
