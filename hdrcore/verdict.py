@@ -1,5 +1,6 @@
 """Checks, and the verdict that they add up to."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ class Check(NamedTuple):
 
 def judged(name: str, figure: float, limits: tuple[float, float], advice: str) -> Check:
     """Return a check that is doubtful where its figure passes the first limit, and bad past the second."""
+    if math.isnan(figure):  # What was not measured never passes.
+        return Check(name, None, "doubtful", f"the {name} check cannot be made on these data")
     passed = [limit for limit in limits if figure > limit]
     verdict = VERDICTS[len(passed)]
     return Check(name, float(f"{figure:.4g}"), verdict, None if verdict == "good" else advice)

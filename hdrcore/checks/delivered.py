@@ -75,9 +75,9 @@ def difference_from(copy: Reduced, expected: np.ndarray, geometry: Geometry, con
     """
     z, y, x = copy.grid.coordinates()
     voxel = geometry.default_grid().voxel
-    radii = np.array([seen_radius(geometry, height) for height in z.ravel()])
-    if len(radii) > 2 * _LEAST_BLOCKS:  # The outer rows of a binned detector are dropped, or cut in two.
-        radii = ndimage.minimum_filter1d(radii, 5, mode="constant")
+    # Near the cone's edge, a coarse pixel holds rows that the voxels there do not see.
+    margin = 2 * voxel if geometry.detector[0] > 2 * _LEAST_BLOCKS else 0.0
+    radii = np.array([min(seen_radius(geometry, height + side) for side in (-margin, margin)) for height in z.ravel()])
     seen = np.hypot(x, y) < radii[:, None, None] - 2 * voxel
     if not seen.any():
         return 0.0
@@ -91,10 +91,8 @@ def difference_from(copy: Reduced, expected: np.ndarray, geometry: Geometry, con
     return float(np.max((np.abs(difference) - chance) / scale, initial=0))
 
 
-def check_delivered(copy: Reduced, difference: float) -> Check:
+def check_delivered(difference: float) -> Check:
     """Judge how far the delivered volume lies from the one that its views give."""
-    if not copy.finite:
-        return Check("volume", None, "bad", "the volume holds NaN or infinite values; reconstruct it again")
     advice = (
         f"in places the volume differs by {difference:.0%} of the part's contrast from what its views give, "
         "so it is damaged, or of another scan; reconstruct it again"

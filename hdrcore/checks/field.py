@@ -63,6 +63,8 @@ def check_truncation(coarse: CoarseViews, air: float) -> Check:
     deepest = blurred(coarse.sample.values).max(axis=2) - air
     # Only the rows that show the part count. In the others, an uneven beam is all there is.
     showing = deepest >= _SHOWS_THE_PART * np.quantile(deepest, 0.98)
+    if not showing.any():
+        return Check("truncation", None)
     rows = showing.mean(axis=0) >= showing.mean(axis=0).max() / 2
     depth = np.nanmedian(np.where(showing, deepest, np.nan)[:, rows], axis=0)
 

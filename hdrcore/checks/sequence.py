@@ -22,7 +22,7 @@ def check_sequence(thumbnails: np.ndarray, angles: np.ndarray, shifted: bool) ->
     `thumbnails` are `[view, band of rows, column]`, and `angles` are in degrees.
     """
     steps = np.abs((np.diff(angles) + 180) % 360 - 180)
-    step = float(np.median(steps))
+    step = float(np.median(steps)) if len(steps) else 0.0
     images = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
     changes = np.diff(images - images.mean(axis=1, keepdims=True), axis=0)  # The flux may drift.
     least_change = 1e-5 * np.linalg.norm(images[0]) + 1e-30

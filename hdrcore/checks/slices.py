@@ -110,7 +110,7 @@ def telling_slices(
     typical = [int(np.interp(share * mass[-1], np.append(0, mass), edges)) for share in _MASS_SHARES]
     densest = int((np.argmax(reduced.max(axis=(1, 2)) * usable) + 0.5) * layer)
     slices = {z: _slice_at(volume, grid, z, geometry) for z in {*typical, densest}}
-    slices = {z: one for z, one in slices.items() if np.count_nonzero(one.seen) > _LEAST_PIXELS and one.level > 0}
+    slices = {z: one for z, one in slices.items() if _shows_a_part(one)}
     return [slices[z] for z in dict.fromkeys(typical) if z in slices], slices.get(densest)
 
 
@@ -131,6 +131,10 @@ def seen_radius(geometry: Geometry, z: float) -> float:
         _, row, w = matrix @ np.array([*np.outer(side * towards, radii), np.full_like(radii, z), np.ones_like(radii)])
         within &= (w > 0) & (row >= -0.5 * w) & (row <= (rows - 0.5) * w)
     return float(radii[np.logical_and.accumulate(within)].max(initial=0))
+
+
+def _shows_a_part(one: Slice) -> bool:
+    return bool(np.count_nonzero(one.seen) > _LEAST_PIXELS and one.level > 0 and one.inside.any())
 
 
 def _slice_at(volume: Planes, grid: Grid, z: int, geometry: Geometry) -> Slice:

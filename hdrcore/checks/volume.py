@@ -99,17 +99,19 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     else:
         of_order = check_sequence(tally.thumbnails, rays.geometry.angles, known.shifted)
     sample = evidence.coarse.sample
+    copy = reduced(volume, grid, sample.geometry.default_grid().voxel)
+    if not copy.finite:
+        return Judged([Check("volume", None, "bad", "the volume holds NaN or infinite values; reconstruct it again")])
     if sample.values.shape[2] < _LEAST_COLUMNS or not np.ptp(sample.values):
         unchecked = Check("residual", None, "doubtful", "the views are too narrow or too even to be checked")
         return Judged([of_order, unchecked])
 
-    copy = reduced(volume, grid, sample.geometry.default_grid().voxel)
     delivered, expected = _check_delivered(copy, expected, evidence, known)
     residual = _residual(evidence, expected)
     of_views = [of_order, *_check_field(evidence, grid, expected, tally, known)]
     of_geometry = _check_geometry(evidence, expected, residual)
 
-    slices, densest = telling_slices(volume, grid, copy.values, rays.geometry) if copy.finite else ([], None)
+    slices, densest = telling_slices(volume, grid, copy.values, rays.geometry)
     quality = measure_quality(slices, _noises(rays, slices, evidence, known), known.filter is not None)
     of_material = [check_bands(band_depth(densest) if densest else 0.0, known.linearised)]
     if allows_rough_volume(sample.geometry):
@@ -156,11 +158,11 @@ def _check_delivered(
         thin = rough.grid.shape[0] > 1 and copy.grid.shape[0] * copy.grid.voxel < 4 * rough.grid.voxel
         on_copy = resampled_on(copy.grid, *expected)
         difference = 0.0 if thin else difference_from(copy, on_copy, geometry, typical_level(rough.values))
-        return check_delivered(copy, difference), (rough.values, rough.grid)
+        return check_delivered(difference), (rough.values, rough.grid)
     if known.filter is None and not allows_rough_volume(geometry):  # FDK is no match for its method, whatever it was.
-        return check_delivered(copy, 0.0), (copy.values, copy.grid)
+        return check_delivered(0.0), (copy.values, copy.grid)
     contrast = typical_level(evidence.model.own_volume)
-    return check_delivered(copy, difference_from(copy, rough_on(copy.grid, evidence), geometry, contrast)), None
+    return check_delivered(difference_from(copy, rough_on(copy.grid, evidence), geometry, contrast)), None
 
 
 def _check_field(

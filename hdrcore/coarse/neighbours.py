@@ -48,7 +48,7 @@ class ViewNoise:
         angles = rays.geometry.angles
         coverage = Coverage.of(angles)
         order = np.arange(count) if Helix.of(rays.geometry) else in_turn(angles, coverage)
-        step = np.median(np.abs((np.diff(angles[order]) + 180) % 360 - 180))
+        step = np.median(np.abs((np.diff(angles[order], append=angles[order[0]]) + 180) % 360 - 180))
         runs = max(1, min(_RUNS * (5 if rows == 1 else 1), count // len(THIRD_DIFFERENCE)))
         starts = ((np.arange(runs) + 0.5) * count / runs - 2).astype(int).clip(0, max(count - 4, 0))
 

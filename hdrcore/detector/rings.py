@@ -1,4 +1,4 @@
-"""Ring artefact removal. The fixed pattern that a flat leaves makes stripes in the sinogram, and rings in a slice."""
+"""Ring removal. The pattern that a flat leaves makes stripes in the sinogram, and ring artefacts in a slice."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -13,6 +13,9 @@ _RING_PIXELS = 2e8  # read for the mean image, in no fewer than 128 views
 _LEAST_PATTERN = 1e-4  # of a line integral; a fainter pattern is left alone
 _LEAST_PATTERN_TO_NOISE = 1.5  # Under this, the roughness of the mean view may be noise alone.
 _MOST_MIRRORED = 0.5  # The share of a pattern's energy that may mirror about a column.
+_WALL_ROWS = 21  # over which a faint wall is looked for
+_LEAST_COLUMNS = 32  # With fewer, the filter reaches across the whole view.
+_LEAST_VIEWS = 16  # With fewer, the part does not average out.
 _LEAST_ROWS = 16  # to compare rows with each other
 
 
@@ -23,45 +26,64 @@ def find_rings(stream: Stream, workers: Workers, quick: bool = False) -> np.ndar
     everywhere: so its typical size is measured, and what stands far above that is left alone. A `quick` look takes
     fewer views.
     """
-    count, rows, columns = stream.shape
-    if columns < 32 or count < 16:
+    count, _, columns = stream.shape
+    if columns < _LEAST_COLUMNS or count < _LEAST_VIEWS:
         return None
+    # The quarters of a turn share the pattern, but not the noise, nor the shadows of what lies off the axis.
+    # And unlike the part's mean shadow, the pattern is rough from pixel to pixel.
+    halves = _means_of_alternate_quarters(stream, workers, quick)
+    mean_view = halves.mean(axis=0)
+    pattern_noise = _roughness(mean_view)
+    random_noise = _roughness((halves[0] - halves[1]) / 2)
+    if pattern_noise < max(_LEAST_PATTERN, _LEAST_PATTERN_TO_NOISE * random_noise):
+        return None
+
+    pattern, clear_of_edges = _pattern_between_edges(mean_view, pattern_noise)
+    if _is_mirrored(pattern):
+        return None
+    pattern += _beside_edges(mean_view - pattern, 1 - clear_of_edges, pattern_noise)
+    wiener_gain = 1 - (random_noise / pattern_noise) ** 2
+    return pattern * np.float32(wiener_gain)
+
+
+def _means_of_alternate_quarters(stream: Stream, workers: Workers, quick: bool) -> np.ndarray:
+    """Return `[2, row, column]`: the mean view of the scan's first and third quarters, and that of the other two."""
+    count, rows, columns = stream.shape
     views = spread(count, max(128, int(_RING_PIXELS / (8 if quick else 1) / (rows * columns))))
     halves = np.zeros((2, rows, columns), np.float32)
     sides = np.arange(len(views)) * 4 // len(views) % 2
     for side, frame in zip(sides, workers.each(stream.read, views, "Measuring rings"), strict=True):
         halves[side] += frame.values
     halves /= np.bincount(sides)[:, None, None]
+    return halves
 
-    # The quarters of a turn share the pattern, but not the noise, nor the shadows of what lies off the axis.
-    # And unlike the part's mean shadow, the pattern is rough from pixel to pixel.
-    mean = halves.mean(axis=0)
-    roughness = _roughness(mean)
-    noise = _roughness((halves[0] - halves[1]) / 2)
-    if roughness < max(_LEAST_PATTERN, _LEAST_PATTERN_TO_NOISE * noise):
-        return None
-    pattern = _fine(mean)
+
+def _pattern_between_edges(mean_view: np.ndarray, roughness: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean view's fine detail away from the part's edges, and a mask that is 1 there and 0 at them."""
+    many_rows = len(mean_view) >= _LEAST_ROWS
+    pattern = _fine(mean_view)
     # In a finely structured part, most of `pattern` may be the part. The roughness and the differences between
     # rows, which a blurred pattern has too, then bound its size.
-    between_rows = quiet_deviation(pattern[8:] - pattern[:-8]) / np.sqrt(2) if rows >= _LEAST_ROWS else 2 * roughness
+    between_rows = quiet_deviation(pattern[8:] - pattern[:-8]) / np.sqrt(2) if many_rows else 2 * roughness
     deviation = min(quiet_deviation(pattern), 1.5 * max(roughness, between_rows))
     # An edge rings through the filter on both sides. A lone stripe is strong in a column or two only.
-    edges = _fine(ndimage.median_filter(mean, (1, 5)))
-    clear = _clear_of(edges, deviation)
-    pattern *= clear
-    if rows >= _LEAST_ROWS:  # A faint wall along the axis shows where the pattern averages out down the rows.
-        upright = ndimage.uniform_filter1d(pattern, 21, axis=0)
-        walls = ndimage.uniform_filter1d(edges, 21, axis=0)
-        unwalled = _clear_of(walls, min(deviation, quiet_deviation(upright[upright != 0])))
-        pattern -= upright * (1 - unwalled)
-        clear *= unwalled
-    # What mirrors about some column is the part after all: a detector's faults know nothing of the axis.
-    some_rows = pattern[:: 1 + rows // 64]
-    mirrored = fft.irfft((fft.rfft(some_rows, 2 * columns) ** 2).sum(axis=0)).max()
-    if mirrored >= _MOST_MIRRORED * np.sum(some_rows**2):
-        return None
-    pattern += _beside_edges(mean - pattern, 1 - clear, roughness)
-    return pattern * np.float32(1 - (noise / roughness) ** 2)
+    edges = _fine(ndimage.median_filter(mean_view, (1, 5)))
+    clear_of_edges = _clear_of(edges, deviation)
+    pattern *= clear_of_edges
+    if many_rows:  # A faint wall along the axis shows where the pattern averages out down the rows.
+        upright = ndimage.uniform_filter1d(pattern, _WALL_ROWS, axis=0)
+        walls = ndimage.uniform_filter1d(edges, _WALL_ROWS, axis=0)
+        clear_of_walls = _clear_of(walls, min(deviation, quiet_deviation(upright[upright != 0])))
+        pattern -= upright * (1 - clear_of_walls)
+        clear_of_edges *= clear_of_walls
+    return pattern, clear_of_edges
+
+
+def _is_mirrored(pattern: np.ndarray) -> bool:
+    """Whether a pattern mirrors about some column. It is then the part: a detector knows nothing of the axis."""
+    some_rows = pattern[:: 1 + len(pattern) // 64]
+    mirrored = fft.irfft((fft.rfft(some_rows, 2 * pattern.shape[1]) ** 2).sum(axis=0)).max()
+    return bool(mirrored >= _MOST_MIRRORED * np.sum(some_rows**2))
 
 
 def _fine(image: np.ndarray, width: float = _RING_WIDTH, axis: int = 1) -> np.ndarray:

@@ -43,5 +43,6 @@ def _across_the_detector(from_axis: np.ndarray, axis: float, columns: int) -> np
     if abs(offset) <= max(1, _DISPLACED * columns):
         return np.ones_like(from_axis)
     short_side = columns / 2 - abs(offset)
+    # The weight changes over the whole overlap of a half fan; at a slight offset, only near the edge, for less noise.
     handover = min(2 * short_side, 8 * abs(offset))
     return np.maximum(smooth_step((short_side - np.sign(offset) * from_axis) / handover), 1e-6)
