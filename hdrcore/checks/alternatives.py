@@ -12,7 +12,8 @@ from hdrcore.verdict import Check, judged
 _GAINS = (0.2, 0.45)  # The shares of the misfit that an alternative must remove, for a doubtful or a bad verdict.
 _HARMLESS = 0.6  # pixels; an axis that is off by less only softens the edges
 _FITS_BADLY = 0.085  # a misfit, without hardening's share; nearly all sound scans stay under it
-_VIEWS_THAT_TELL = 45  # With fewer, it takes twice that.
+_PLAINLY_BETTER = 0.3  # a gain that no sound scan of many views has shown
+_VIEWS_THAT_TELL = 45
 _UNCERTAIN = 0.8  # pixels: a standard error with which the axis may well be off by twice that
 
 
@@ -42,8 +43,12 @@ def _check_sense(evidence: Evidence) -> Check:
 def _check_step(evidence: Evidence, residual: Residual) -> Check:
     fit = fit_step(evidence.model, evidence.coarse)
     arc = evidence.coarse.arc
-    # A symmetric part fits other steps too, and in few views some of them better. So the stated one must fit badly.
-    if residual.misfit < (_FITS_BADLY if len(evidence.coarse.views) >= _VIEWS_THAT_TELL else 2 * _FITS_BADLY):
+    # A symmetric part fits other steps too, and in few views some of them much better.
+    if len(evidence.coarse.views) >= _VIEWS_THAT_TELL:
+        believable = residual.misfit > _FITS_BADLY or fit.gain > _PLAINLY_BETTER
+    else:
+        believable = residual.misfit > 2 * _FITS_BADLY
+    if not believable:
         return Check("step", min(fit.gain, 0.0))
     advice = (
         f"the views fit best if the part turned by {fit.scale * arc:.0f} degrees and not {arc:.0f}; "

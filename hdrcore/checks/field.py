@@ -26,11 +26,12 @@ _HALF_TURN = 179  # degrees, from which no direction counts as missing
 _LEAST_ARC_FOR_FDK = 165  # degrees; FDK of a shorter arc is bad, and not only doubtful
 
 
-def check_air(sample: Sample, estimated: bool) -> Check:
+def check_air(coarse: CoarseViews, estimated: bool) -> Check:
     """Judge the line integral of air, which a good flat-field correction makes 0.
 
     If the flat was `estimated`, the images must show some air.
     """
+    sample = coarse.sample
     values = blurred(sample.values)
     low, high = np.quantile(values, [0.02, 0.99])
     noise = 1 / np.sqrt(max(float(np.median(np.abs(sample.weights))), 1e-12))
@@ -53,6 +54,8 @@ def check_air(sample: Sample, estimated: bool) -> Check:
         advice = "no air is seen and there is no flat, so values are too low by an unknown amount; give a `flat`"
         return Check("air", None, "bad", advice)
     air_level = float(np.median(air)) if shows_air else min(float(low), 0.0)
+    # A tube that nearly fills the field has an even shadow within, and air only in the outermost columns.
+    air_level = min(air_level, max(float(np.median(coarse.sides, axis=(0, 1)).min()), 0.0))
     advice = f"air reads {air_level:.2f} and not 0, so values are off; is the flat from another setting of the tube?"
     limits = _AIR[0] * span + 0.02, _AIR[1] * span + 0.1
     return judged("air", abs(air_level), limits, advice)._replace(figure=round(air_level, 4))

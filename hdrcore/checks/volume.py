@@ -121,7 +121,8 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     checks += _unless_explained(of_material, checks)
     too_few_views = known.filter is not None and has_too_few_views(rays.geometry, grid)
     streaks = check_streaks(quality.streaks, too_few_views)
-    feign_rings = [delivered, *known.of_fits, *of_geometry, *([streaks] if too_few_views else [])]
+    mostly_streaks = too_few_views and (quality.streaks or 0) > (quality.rings or 0)
+    feign_rings = [delivered, *known.of_fits, *of_geometry, *([streaks] if mostly_streaks else [])]
     checks += _unless_explained([check_rings(quality.rings)], [one for one in feign_rings if one.name not in _VAGUE])
     checks += _unless_explained([streaks], [*known.of_fits, *checks])
     checks += _unless_explained([check_uncertainty(known.axis_error)], of_geometry)
@@ -135,7 +136,7 @@ def _check_geometry(evidence: Evidence, expected: tuple[np.ndarray, Grid] | None
     symptoms = [*check_shapes(residual, coarse), check_motion(residual, coarse.factor)]
     if allows_rough_volume(coarse.sample.geometry):
         alternatives = check_alternatives(evidence, _residual(evidence, None) if expected else residual)
-        symptoms.append(check_closure(evidence.rays, evidence.workers))
+        symptoms += _unless_explained([check_closure(evidence.rays, evidence.workers)], symptoms)
     symptoms.append(check_size(residual, coarse.sample))
     return [*alternatives, *_unless_explained(symptoms, alternatives)]
 
@@ -172,7 +173,7 @@ def _check_field(
     sample = evidence.coarse.sample
     geometry = evidence.rays.geometry
     starved = tally.counts[:, 0].sum() / ((known.views_read or len(geometry)) * math.prod(geometry.detector))
-    air = field.check_air(sample, known.air_estimated)
+    air = field.check_air(evidence.coarse, known.air_estimated)
     return [
         air,
         field.check_truncation(evidence.coarse, air.figure or 0),

@@ -18,6 +18,7 @@ THIRD_DIFFERENCE = np.array([-1, 3, -3, 1], np.float32) / np.float32(np.sqrt(20)
 _RUNS = 7  # An odd number keeps them from facing each other. A fan's views are small, so it gets five times as many.
 _WIDEST_STEP = 5.0  # degrees; over a wider step, most of a part's shadow changes abruptly
 _EDGE = 3.5  # deviations, from which a difference is an edge that passes, and not noise
+_MOST_SHIFT = 4  # pixels: enough for other noise, and too few to move the part's shadow much
 _MOST_PIXELS = 400_000  # that are kept of each run
 
 
@@ -62,15 +63,16 @@ class ViewNoise:
         return cls(np.array(workers.map(noise_of, starts.tolist())), range(first, first + height), nearest)
 
     def scan(self, views: np.ndarray, detector: tuple[int, int]) -> Stream:
-        """Return some views of a scan of noise alone. Random signs make views independent that share a run."""
-        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(views))
-        rows = (np.arange(detector[0]) - self.rows.start) % len(self.rows)
-        images = self.images if len(self.rows) == detector[0] else None
+        """Return some views of a scan of noise alone. Those that share a run differ by a sign and a small shift."""
+        random = np.random.default_rng(0)
+        signs = random.choice(np.array([-1, 1], np.float32), len(views))
+        shifts = random.integers(-_MOST_SHIFT, _MOST_SHIFT + 1, (len(views), 2))
         ones = np.ones(detector, np.float32)
 
         def read(k: int) -> Frame:
-            run = self.nearest[views[k]]
-            return Frame(signs[k] * (self.images[run][rows] if images is None else images[run]), ones)
+            rows = (np.arange(detector[0]) - self.rows.start + shifts[k, 0]) % len(self.rows)
+            image = np.roll(self.images[self.nearest[views[k]]][rows], shifts[k, 1], axis=1)
+            return Frame(np.multiply(image, signs[k], out=image), ones)
 
         return Computed((len(views), *detector), read)
 

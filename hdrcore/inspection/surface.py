@@ -1,7 +1,8 @@
 """A part's surface, as compact arrays in voxels. Only it is held in memory; the volume passes through in blocks.
 
-This is the surface that inspection measures. Marching cubes gives its topology, and each point then moves to the edge
-that lies half-way between the levels on its two sides: a local ISO-50. For one global threshold, see `isosurface.py`.
+This is the surface determination that inspection measures by. Marching cubes gives the topology, and each point then
+moves to the edge that lies half-way between the levels on its two sides: a local ISO-50.
+For one global threshold, see `isosurface.py`.
 """
 
 from dataclasses import dataclass

@@ -25,7 +25,8 @@ WINDOWS: dict[str, Callable[..., np.ndarray]] = {
 """What each filter multiplies the ramp by, at a frequency in cycles a pixel."""
 
 _LEAST_ARC = 7.5  # degrees; a full turn in radians is under this
-_SPARE_ROWS = 6  # beyond those that a grid falls on, for the back-projectors' interpolation
+_SPARE_ROWS = 2  # beyond those that a grid falls on, for interpolation
+_SPARE_FOR_STRIPS = 6  # The hierarchical back-projector interpolates between slices too.
 _WORTH_CROPPING = 0.8  # of the rows
 SKIRT = 0.25  # How far a row is continued past each end, as a share of the field's width.
 
@@ -115,15 +116,15 @@ def rows_needed(geometry: Geometry, grid: Grid, radius: float = math.inf) -> sli
     reach = min(radius, math.hypot(*np.maximum(np.abs(low), np.abs(high))[:2]))
     rig = at_rest(geometry[0])
     _, row, w = rig.matrices()[0] @ np.array([[0, y, z, 1] for y in (-reach, reach) for z in (low[2], high[2])]).T
-    return _rows_around(row, w, count)
+    return _rows_around(row, w, count, _SPARE_ROWS if grid.shape[0] == 1 else _SPARE_FOR_STRIPS)
 
 
-def _rows_around(row: np.ndarray, w: np.ndarray, count: int) -> slice:
+def _rows_around(row: np.ndarray, w: np.ndarray, count: int, spare: int = _SPARE_ROWS) -> slice:
     """Return which of `count` rows it takes to interpolate at the places `row / w`; all, if one is at infinity."""
     if w.min() < 1e-3:
         return slice(0, count)
-    first = int(np.clip((row / w).min() - _SPARE_ROWS, 0, count - 1))
-    last = int(np.clip((row / w).max() + _SPARE_ROWS + 1, 0, count - 1))
+    first = int(np.clip((row / w).min() - spare, 0, count - 1))
+    last = int(np.clip((row / w).max() + spare + 1, 0, count - 1))
     return slice(max(0, min(first, last - 1)), min(count, max(last, first + 1) + 1))
 
 

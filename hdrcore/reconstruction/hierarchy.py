@@ -23,7 +23,7 @@ from hdrcore.reconstruction.backprojection import WIDEST_STEP, BackProjector, Co
 
 _WIDTHS = (16, 32, 48, 64)  # voxels, of a tile
 _OVERSAMPLING = 1.5  # a strip's lines for each pixel; with fewer, the resolution falls by over 3%
-_SHARPENING = 0.13  # undoes the blur of a linear interpolation between those lines
+_SHARPENING = 0.125  # undoes the blur of a linear interpolation between those lines
 _NODES = 5.75  # virtual views in a turn, for each pixel across a tile; with fewer, its corners are the less noisy
 _DEPTH = 2 * BLOCK  # slices, of a tile; a taller one reads less from memory, but its virtual views leave the cache
 _FINE_SHIFT = 1.3  # slices; where the cone moves voxels further, strips are sampled twice as finely along z

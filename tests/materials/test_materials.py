@@ -18,7 +18,7 @@ from hdrcore.jit.linearize import subtract_scatter
 from hdrcore.physics.scatter import resized
 from hdrcore.physics.spectra import energies
 from hdrcore.physics.transport import Transport
-from hdrcore.pipeline.methods import table
+from hdrcore.pipeline.fitting import context
 from hdrcore.simulate import Box, Cylinder, Phantom
 from hdrcore.simulate.scatter import medium_of
 
@@ -228,7 +228,7 @@ def test_scatter_at_60_to_100_kv(tmp_path):
     [("Al", 1, 100, (("Al", 2), ("Cu", 0.1))), ("steel", 0.45, 200, (("Cu", 1),))],
 )
 def test_the_estimate_of_scatter_is_the_count_of_photons(tmp_path, monkeypatch, gap, material, scale, kv, filters):
-    phantom, tables, build = block(material, scale=scale), [], table.build_rays
+    phantom, tables, build = block(material, scale=scale), [], context.build_rays
     more = {
         "size": 128,
         "views": 180,
@@ -238,14 +238,14 @@ def test_the_estimate_of_scatter_is_the_count_of_photons(tmp_path, monkeypatch, 
         "filters": filters,
     }
     scan, scanner = scanned(tmp_path, phantom, [kv], f"material = '{material}'", **more)
-    monkeypatch.setattr(table, "build_rays", lambda found, one, *rest: tables.append(one) or build(found, one, *rest))
+    monkeypatch.setattr(context, "build_rays", lambda found, one, *rest: tables.append(one) or build(found, one, *rest))
     result, view, cells = hdrcore.reconstruct(scan), scanner.geometry[7], (6, 8)
     transport = Transport(medium_of(phantom), kev := energies(kv), scanner.tubes[0].signal(kev)[None])
     counted = np.mean(
         hdrcore.threads.Workers(2).map(lambda k: transport(view, cells, 5_000_000, [k]).counted[0], range(4)), axis=0
     )
     shadow = resized(1.0 * (phantom.path_lengths(view, 0)[0] > 0), cells) > 0.9
-    errors = (resized(tables[0].hardening.model.scatter.at(view.angles[0], view.detector)[0], cells) / counted - 1)[
+    errors = (resized(tables[-1].hardening.model.scatter.at(view.angles[0], view.detector)[0], cells) / counted - 1)[
         shadow
     ]
     primary = np.exp(-scanner.ideal(7).max())

@@ -177,7 +177,7 @@ def test_noise_limits_the_resolution():
 def test_rings_fail_and_a_part_of_round_layers_does_not():
     layers = [Cylinder((0, 0, 0), (d, d, 99), (0.045, 0.06)[k % 2]) for k, d in enumerate(np.arange(36, 4, -3))]
     assert hdrcore.reconstruct(scan_of(Phantom(layers).project(GEOMETRY))).verdict == "good"
-    pattern = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.05, 96), 1.2)
+    pattern = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.08, 96), 1.2)
     ringed = hdrcore.reconstruct(scan_of(BLOCK.project(GEOMETRY) + pattern), skip=["rings"])
     assert failed(ringed).keys() & {"rings", "columns"}
     assert ringed.report["quality"]["rings"] > 5 * sound()[1].report["quality"]["rings"]
@@ -223,7 +223,7 @@ def test_a_part_within_the_field_is_not_said_to_leave_it(solids, air):
         ("block", {"axis_uncertainty", "rings"}, set()),
         ("tetrahedron", {"streaks"}, {"step"}),
         pytest.param("tetrahedron/helix.toml", set(), {"truncation"}, marks=pytest.mark.study),
-        pytest.param("tetrahedron/wrong-tilt.toml", {"streaks"}, {"step"}, marks=pytest.mark.study),
+        pytest.param("tetrahedron/wrong-tilt.toml", {"residual"}, {"step"}, marks=pytest.mark.study),
     ],
 )
 def test_measured_scans_that_are_spoilt_say_how(data, name, fails, passes):

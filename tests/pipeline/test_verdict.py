@@ -48,6 +48,7 @@ RAW = {"skip": ["all"]}
         (of(WIDE, flat=None), "", {}, "air", "no air is seen"),
         (of(PHANTOM.shifted((0, 0, 99))), "", {}, "air", "nothing but noise"),
         (of(PHANTOM, np.r_[0:100:4, 180:280:4]), "", {"preview": True}, "arc", "only 100 degrees"),
+        (of(PHANTOM, TURN[::9]), "", {}, "streaks", "too few views for FDK"),
         (of(WIDE), "", {}, "truncation", "leaves the field"),
         (of(PHANTOM, TURN[:50]), "", {}, "arc", "only 100 degrees"),
         ([{"images": counts(VALUES), "angles": {"step": 12}}], "", {}, "step", "by 360 degrees and not 720"),
@@ -95,7 +96,7 @@ def test_a_stated_axis_that_the_views_contradict_is_kept_and_named(tmp_path, key
         (of(PHANTOM, TURN[:105]), {}, {}),
         (of(PHANTOM, TURN, detector=(1, 96)), {}, {}),
         (of(PHANTOM, TURN, detector=(64, 60), axis_offset=20), {}, {}),
-        (of(PHANTOM, TURN[::9]), {}, {}),
+        (of(PHANTOM, TURN[::9]), {}, {"method": "bayes"}),
         (of(Phantom([Cylinder((0, 0, 0), (40, 40, 99), 0.09)])), {}, {}),
         (
             [{"images": np.random.default_rng(0).poisson(counts(VALUES, 60)).astype(np.uint16), "flat": 60}],

@@ -5,7 +5,7 @@ from os import PathLike
 
 from hdrcore.errors import InputError, check_choice
 from hdrcore.fusion.links import METHODS as FUSIONS
-from hdrcore.geometry import Grid
+from hdrcore.geometry import Geometry, Grid
 from hdrcore.geometry.checks import sizes
 from hdrcore.hardening.response import MODELS
 from hdrcore.io.volumes import NAMES, prepare_format
@@ -27,6 +27,8 @@ _METHOD_SETTINGS = {
 
 def checked(settings: Settings) -> Settings:
     """Return the settings with `bin` and `skip` in one form, or raise an `InputError`."""
+    if isinstance(settings.out, Geometry):
+        raise InputError("the geometry belongs to the scan; write hdrcore.Scan(geometry, hdrcore.Exposure(images))")
     for name in ("out", "calibration"):
         if not isinstance(path := getattr(settings, name), str | PathLike | None):
             raise InputError(f"{name} must be a path, not a {type(path).__name__}")
