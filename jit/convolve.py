@@ -47,7 +47,7 @@ def _minus(a: Complex, b: Complex) -> Complex:
 
 
 @inline
-def _scaled(a: Complex, factor: float) -> Complex:
+def _scaled(a: Complex, factor: Any) -> Complex:
     return a[0] * factor, a[1] * factor
 
 

@@ -232,8 +232,8 @@ def _plan_block(
         zoom = f32(1) / (f32(1) + depth)
         where = ((x * cos - y * sin) - aside * depth) * zoom * density + middle
         left = np.floor(where)
-        plane = np.int32(min(max(first_plane - depth * zoom * to_plane, f32(0)), last_plane))
-        starts[line] = np.int32(home) + plane * np.int32(area) + np.int32(left) * np.int32(BLOCK)
+        nearest = np.int32(min(max(first_plane - depth * zoom * to_plane, f32(0)), last_plane))
+        starts[line] = np.int32(home) + nearest * np.int32(area) + np.int32(left) * np.int32(BLOCK)
         shares[1, line] = zoom * zoom * (where - left)
         shares[0, line] = zoom * zoom - shares[1, line]
 
@@ -269,8 +269,8 @@ def _add_views(
     lanes: tuple,
 ) -> None:
     """Add the strips of all views that lie nearest to one virtual view, in groups of about one size."""
-    view = np.searchsorted(meeting[:, PLACE], node - 0.5)
-    end = np.searchsorted(meeting[:, PLACE], node + 0.5)
+    view = int(np.searchsorted(meeting[:, PLACE], node - 0.5))
+    end = int(np.searchsorted(meeting[:, PLACE], node + 0.5))
     for groups in range((end - view + GROUP - 1) // GROUP, 0, -1):
         count = (end - view) // groups
         add_strips(views, meeting, (view, count), node, size, ring, work[0], work[1], work[2], lanes)
@@ -286,7 +286,7 @@ def backproject_hierarchical(
     band: Band,
     corner: tuple[int, int, int],
     sums: np.ndarray,
-    room: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    room: tuple[np.ndarray, ...],
     lanes: tuple,
 ) -> None:
     """Add some views to a tile. The result is linear in them, however they are cut into batches.

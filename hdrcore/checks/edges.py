@@ -21,7 +21,7 @@ def edge_blur(slices: Sequence[Slice]) -> float | None:
     blur = None
     for reach in _REACHES:
         offsets = np.linspace(-reach, reach, 41)
-        profiles = np.concatenate([_profiles(one, offsets) for one in slices]) if slices else []
+        profiles = np.concatenate([_profiles(one, offsets) for one in slices])
         if len(profiles) < _LEAST_POINTS:
             continue
         mean = np.maximum.accumulate(np.mean(profiles, axis=0))

@@ -30,9 +30,9 @@ def _unlikeness(one: Frame, other: Frame) -> float:
         return 0.0
     first, second = one.values[shared], other.values[shared]
     groups = np.array_split(np.argsort(first), _BINS)
-    curve = [[side[group].mean() for group in groups] for side in (first, second)]
-    scatter = np.mean((second - np.interp(first, *curve)) ** 2)
-    slope = np.ptp(curve[1]) / max(np.ptp(curve[0]), 1e-9)
+    along, up = (np.array([side[group].mean() for group in groups]) for side in (first, second))
+    scatter = np.mean((second - np.interp(first, along, up)) ** 2)
+    slope = np.ptp(up) / max(np.ptp(along), 1e-9)
     noise = np.mean(1 / other.weights[shared] + slope**2 / one.weights[shared])
     # Weights are only a model of the noise, which may be twice as strong.
     return float(np.sqrt(max(scatter - 2 * noise, 0) / (second.var() + 1e-30)))

@@ -37,7 +37,8 @@ def check_air(coarse: CoarseViews, estimated: bool) -> Check:
     noise = 1 / np.sqrt(max(float(np.median(np.abs(sample.weights))), 1e-12))
     span = max(high - low, 10 * noise, 1e-6)
     margin = max(1, values.shape[2] // 16)
-    edges = min(np.median(values[:, :, :margin]), np.median(values[:, :, -margin:]))
+    outermost = float(np.median(coarse.sides, axis=(0, 1)).min())
+    edges = min(np.median(values[:, :, :margin]), np.median(values[:, :, -margin:]), outermost)
     if np.ptp(values) < _LEAST_SIGNAL * noise:
         return Check("air", None, "bad", "the images show nothing but noise; are these the views, and was the tube on?")
     if edges > low + _INVERTED * span:
@@ -55,7 +56,7 @@ def check_air(coarse: CoarseViews, estimated: bool) -> Check:
         return Check("air", None, "bad", advice)
     air_level = float(np.median(air)) if shows_air else min(float(low), 0.0)
     # A tube that nearly fills the field has an even shadow within, and air only in the outermost columns.
-    air_level = min(air_level, max(float(np.median(coarse.sides, axis=(0, 1)).min()), 0.0))
+    air_level = min(air_level, max(outermost, 0.0))
     advice = f"air reads {air_level:.2f} and not 0, so values are off; is the flat from another setting of the tube?"
     limits = _AIR[0] * span + 0.02, _AIR[1] * span + 0.1
     return judged("air", abs(air_level), limits, advice)._replace(figure=round(air_level, 4))

@@ -1,6 +1,7 @@
 """The quality of a delivered volume: its noise, contrast to noise, resolution, rings and streaks."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from hdrcore.threads import Workers
 _FWHM = 2.355  # a Gaussian's full width at half maximum, in deviations
 _CORRELATED = 1 / 7  # The Fourier ring correlation under which two halves are usually taken to share no detail.
 _RINGS = 32  # of frequencies
-_NOISE_VIEWS = 120  # More would give the same noise, but for a known factor.
+_NOISE_VIEWS = 61  # More would give the same noise, but for a known factor.
 _APART = 2  # voxels, from which the noises of two are about independent
 
 
@@ -74,7 +75,7 @@ def measure_quality(slices: Sequence[Slice], noises: Sequence[np.ndarray] | None
         noise = min(_noise_along(slices, axis) for axis in (0, 1))
     blur = edge_blur(slices)
     blur = blur and blur * voxel
-    streaks = [streak_level(one, noises[k] if noises else None) for k, one in enumerate(slices)]
+    with_noise = list(zip_longest(slices, noises or ()))
     return Quality(
         noise=noise,
         contrast=contrast,
@@ -82,8 +83,8 @@ def measure_quality(slices: Sequence[Slice], noises: Sequence[np.ndarray] | None
         resolution=max(_FWHM * blur, noise_limit or 0) if blur else None,
         blur=blur,
         noise_limit=noise_limit,
-        rings=_middle([ring_level(one) for one in slices]),
-        streaks=_middle(streaks),
+        rings=_middle([ring_level(*pair) for pair in with_noise]),
+        streaks=_middle([streak_level(*pair) for pair in with_noise]),
     )
 
 

@@ -17,28 +17,37 @@ _DIRECTIONS = 96  # in each half of a circle; a scan of half a turn makes half r
 _LEAST_ARC = 12  # of those directions, to take a median over
 _LEAST_RADII = 8
 _NEAR_THE_AXIS = 3  # voxels; a ring that small is a speck
+_SURE = 2  # standard errors, by which the rings must pass what noise makes
 _BORNE_OUT = 2.5  # times the air's rings; pixels err more behind a part than in the open beam
 
 
-def ring_level(one: Slice) -> float | None:
-    """Return the RMS of the rings over the part, as a share of its contrast; None if too little air shows."""
-    radii, polar = _polar(one)
-    values, air, inside = polar
-    in_air, air_noise = _ring_profile(values, air > 0.5, radii)
-    known = np.isfinite(in_air)
-    if np.count_nonzero(known) < _LEAST_RADII or not (inside > 0.5).any():
-        return None
-    # An error of the detector makes a ring whose height falls with the root of its radius.
-    dips = 2 * np.minimum(in_air, 0) ** 2 - air_noise**2
-    strength = max(float(np.mean((dips * radii)[known])), 0)
-    area = (inside > 0.5).mean(axis=1) * radii
-    expected = float(np.sum(area * strength / radii) / area.sum())
+def ring_level(one: Slice, noise: np.ndarray | None) -> float | None:
+    """Return the RMS of the rings over the part, as a share of its contrast; None if too little air shows.
 
-    in_material, noise = _ring_profile(values, inside > 0.5, radii)
+    `noise` is a slice of that alone, if one is at hand. It tells how much of a ring chance makes.
+    """
+    radii, places = _polar(one)
+    values = ndimage.map_coordinates(one.values, places, order=1)
+    air, inside = (ndimage.map_coordinates(mask, places, order=0) for mask in (one.air, one.inside))
+    in_air, air_noise = _ring_profile(values, air, radii)
+    known = np.isfinite(in_air)
+    if np.count_nonzero(known) < _LEAST_RADII or not inside.any():
+        return None
+    # An error of the detector makes a ring whose height falls with the root of its radius. So does noise.
+    strength = float(np.mean((2 * np.minimum(in_air, 0) ** 2 * radii)[known]))
+    chance = float(np.mean((air_noise**2 * radii)[known]))
+    if noise is not None:
+        by_noise, _ = _ring_profile(ndimage.map_coordinates(noise, places, order=1), air, radii)
+        chance = max(chance, float(np.mean((by_noise**2 * radii)[known])))
+    chance *= 1 + _SURE * np.sqrt(5 / np.count_nonzero(known))  # The square of a dip varies by the root of 5.
+    area = inside.mean(axis=1) * radii
+    expected = float(np.sum(area * max(strength - chance, 0) / radii) / area.sum())
+
+    in_material, material_noise = _ring_profile(values, inside, radii)
     known = np.isfinite(in_material)
     if np.count_nonzero(known) < _LEAST_RADII:
         return float(np.sqrt(expected)) / one.level
-    shown = float(np.average((in_material**2 - noise**2)[known], weights=area[known]))
+    shown = float(np.average((in_material**2 - material_noise**2)[known], weights=area[known]))
     return float(np.sqrt(np.clip(shown, expected / _BORNE_OUT**2, expected * _BORNE_OUT**2))) / one.level
 
 
@@ -53,16 +62,14 @@ def check_rings(level: float | None) -> Check:
     return judged("rings", level, _RINGS, advice)
 
 
-def _polar(one: Slice) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return radii in voxels, and the slice, its air and its material as `[half, direction, radius]`."""
+def _polar(one: Slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return `[half, radius]` in voxels, and the indices `[(y, x), half, direction, radius]` of circles."""
     x0, y0, _ = -one.grid.origin / one.grid.voxel
     _, y, x = one.grid.coordinates()
     distances = np.hypot(x[0], y[0])[one.seen] / one.grid.voxel
     along = np.arange(max(distances.min(), _NEAR_THE_AXIS), max(distances.max(), _NEAR_THE_AXIS + 1))
     angles = np.pi * np.arange(2 * _DIRECTIONS).reshape(2, -1, 1) / _DIRECTIONS
-    places = [y0 + along * np.sin(angles), x0 + along * np.cos(angles)]
-    masks = [ndimage.map_coordinates(mask, places, order=0) for mask in (one.air, one.inside)]
-    return np.array([along, along]), [ndimage.map_coordinates(one.values, places, order=1), *masks]
+    return np.array([along, along]), np.array([y0 + along * np.sin(angles), x0 + along * np.cos(angles)])
 
 
 def _ring_profile(values: np.ndarray, used: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

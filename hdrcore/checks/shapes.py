@@ -54,11 +54,14 @@ def _excess(left: np.ndarray, data: np.ndarray, axes: tuple[int, int]) -> np.nda
     return np.sqrt(np.maximum(size - _STANDS_OUT**2 * around - _OWN_ERROR**2 * own, 0) / max(own.mean(), 1e-30))
 
 
-def check_motion(residual: Residual, factor: int) -> Check:
-    """Judge how much better the views would fit if each were shifted. They were binned by `factor`."""
+def check_motion(residual: Residual, factor: int, suspected: bool) -> Check:
+    """Judge how much better the views would fit if each were shifted. They were binned by `factor`.
+
+    Unless another check has `suspected` motion, the views must also fit badly.
+    """
     motion = residual.motion()
     pixels = motion.pixels * factor
-    matters = pixels > _HARMLESS and residual.misfit > _SHOWS
+    matters = pixels > _HARMLESS and (suspected or residual.misfit > _SHOWS)
     advice = (
         f"the views are shifted against each other by {pixels:.2g} pixels RMS or more; "
         "fix the part firmly, and let the tube warm up"

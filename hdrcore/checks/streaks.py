@@ -17,6 +17,7 @@ _BANDS = (0.45, 0.7)  # of the lighter material's value. At a half, a band is ta
 _WORTH_TELLING = 0.25  # likewise
 _SHOWN = 0.08  # likewise; a fitted band that is fainter may be chance
 _NEAR_THE_PART = 0.15  # of the slice's width; streaks further out in the air do no harm
+_NOISE_MAY_BE = 1.4  # times its estimated power, in a patch of air
 _FINEST = 500  # The slice is blurred by its width over this: the fine lines of a large slice's views feign nothing.
 _MOST_INSERTS = 0.25  # of the lighter material's area; more is a part of its own, such as a wall around a pulp
 _TOO_FEW = 6  # voxels by which the field's rim moves from one view to the next, from which FDK has streaks
@@ -42,7 +43,7 @@ def streak_level(one: Slice, noise: np.ndarray | None) -> float | None:
     values = ndimage.gaussian_filter(one.values, width)[around]
     dips = 2 * np.mean(np.minimum(values - min(float(np.median(values)), 0), 0) ** 2, dtype=np.float64)
     by_chance = 0.0 if noise is None else np.mean(ndimage.gaussian_filter(noise, width)[around] ** 2)
-    return float(np.sqrt(max(dips - by_chance, 0))) / one.level
+    return float(np.sqrt(max(dips - _NOISE_MAY_BE * by_chance, 0))) / one.level
 
 
 def band_depth(one: Slice) -> float:

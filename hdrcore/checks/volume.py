@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdrcore.checks import field
-from hdrcore.checks.alternatives import check_alternatives, check_uncertainty
+from hdrcore.checks.alternatives import check_alternatives, check_stated_axis, check_uncertainty
 from hdrcore.checks.closure import check_closure
 from hdrcore.checks.cupping import check_cupping
 from hdrcore.checks.delivered import Reduced, check_delivered, difference_from, reduced, resampled_on, rough_on
@@ -56,8 +56,8 @@ class Circumstances:
         Whether the method takes a starved ray for a lower bound.
     air_estimated, filled, linearised, shifted
         Whether there was no flat; rays behind inserts were filled; hardening was corrected; and drift was undone.
-    axis_error
-        The standard error of the axis, in pixels of the rays, if it was fitted.
+    axis_stated, axis_error
+        Whether the axis is the user's; and if it was fitted, its standard error in pixels of the rays.
     of_fits
         The checks that the fits have made.
     views_read
@@ -73,6 +73,7 @@ class Circumstances:
     filled: bool = False
     linearised: bool = False
     shifted: bool = False
+    axis_stated: bool = True
     axis_error: float | None = None
     of_fits: Sequence[Check] = ()
     views_read: int | None = None
@@ -109,7 +110,7 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     delivered, expected = _check_delivered(copy, expected, evidence, known)
     residual = _residual(evidence, expected)
     of_views = [of_order, *_check_field(evidence, grid, expected, tally, known)]
-    of_geometry = _check_geometry(evidence, expected, residual)
+    of_geometry = _check_geometry(evidence, expected, residual, known)
 
     slices, densest = telling_slices(volume, grid, copy.values, rays.geometry)
     quality = measure_quality(slices, _noises(rays, slices, evidence, known), known.filter is not None)
@@ -129,14 +130,20 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     return Judged(checks, quality, (residual, evidence.coarse))
 
 
-def _check_geometry(evidence: Evidence, expected: tuple[np.ndarray, Grid] | None, residual: Residual) -> list[Check]:
+def _check_geometry(
+    evidence: Evidence, expected: tuple[np.ndarray, Grid] | None, residual: Residual, known: Circumstances
+) -> list[Check]:
     """Judge whether the views agree with each other, and whether another geometry would make them."""
     coarse = evidence.coarse
     alternatives = []
-    symptoms = [*check_shapes(residual, coarse), check_motion(residual, coarse.factor)]
+    closure = Check("closure", None)
     if allows_rough_volume(coarse.sample.geometry):
         alternatives = check_alternatives(evidence, _residual(evidence, None) if expected else residual)
-        symptoms += _unless_explained([check_closure(evidence.rays, evidence.workers)], symptoms)
+        if known.axis_stated:
+            alternatives = check_stated_axis(evidence, alternatives)
+        closure = check_closure(evidence.rays, evidence.workers)
+    motion = check_motion(residual, coarse.factor, suspected=closure.verdict != "good")
+    symptoms = [*check_shapes(residual, coarse), motion, *_unless_explained([closure], [motion])]
     symptoms.append(check_size(residual, coarse.sample))
     return [*alternatives, *_unless_explained(symptoms, alternatives)]
 

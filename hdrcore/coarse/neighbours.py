@@ -18,6 +18,9 @@ THIRD_DIFFERENCE = np.array([-1, 3, -3, 1], np.float32) / np.float32(np.sqrt(20)
 _RUNS = 7  # An odd number keeps them from facing each other. A fan's views are small, so it gets five times as many.
 _WIDEST_STEP = 5.0  # degrees; over a wider step, most of a part's shadow changes abruptly
 _EDGE = 3.5  # deviations, from which a difference is an edge that passes, and not noise
+_FAINT_EDGE = 1.65  # likewise, RMS over
+_ALONG_AN_EDGE = 9  # rows
+_BORROWINGS = 4
 _MOST_SHIFT = 4  # pixels: enough for other noise, and too few to move the part's shadow much
 _MOST_PIXELS = 400_000  # that are kept of each run
 
@@ -78,14 +81,27 @@ class ViewNoise:
 
 
 def _noise_in(values: np.ndarray, weights: np.ndarray, near: bool, random: np.random.Generator) -> np.ndarray:
-    """Return the noise of a run of views. Where edges pass, or the views are not `near`, white noise stands in."""
+    """Return the noise of a run of views. If they are not `near` each other, white noise of their weights stands in.
+
+    Where edges pass, the noise is borrowed from other columns, and scaled by the weights.
+    """
     deviations = np.where(weights > 0, 1 / np.sqrt(np.maximum(weights, 1e-20)), 0)
     expected = np.sqrt(np.mean(deviations**2, axis=0))
-    white = random.standard_normal(expected.shape, np.float32) * expected
+    white = random.standard_normal(expected.shape, np.float32)
     if not near or not expected.any():
-        return white.astype(np.float32)
-    difference = np.tensordot(THIRD_DIFFERENCE, values, 1)
-    in_deviations = difference / np.maximum(expected, 1e-10)
-    scale = quiet_deviation(in_deviations[expected > 0])
-    edges = ndimage.maximum_filter1d(np.abs(in_deviations) > _EDGE * scale, 5, axis=1)
-    return np.where(edges, scale * white, difference).astype(np.float32)
+        return (white * expected).astype(np.float32)
+
+    noise = np.tensordot(THIRD_DIFFERENCE, values, 1) / np.maximum(expected, 1e-10)
+    scale = quiet_deviation(noise[expected > 0])
+    # An edge runs on down the rows, so a faint one shows in their mean power.
+    power = ndimage.uniform_filter1d(noise**2, _ALONG_AN_EDGE, axis=0)
+    edges = np.abs(noise) > _EDGE * scale
+    if len(noise) >= _ALONG_AN_EDGE:
+        edges |= power > (_FAINT_EDGE * scale) ** 2
+    lacking = ndimage.maximum_filter1d(edges, 5, axis=1) | (expected == 0)
+    usable = ~lacking
+    for shift in random.integers(noise.shape[1], size=_BORROWINGS):
+        taken = lacking & np.roll(usable, shift, axis=1)
+        noise[taken] = np.roll(noise, shift, axis=1)[taken]
+        lacking &= ~taken
+    return (np.where(lacking, scale * white, noise) * expected).astype(np.float32)

@@ -9,6 +9,7 @@ On a helix a slab reads only the views that reach it, and a run of views also de
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -139,7 +140,7 @@ class Job:
     def _reader(self, views: range, rows: slice) -> Callable[[int], np.ndarray]:
         """Return what reads some rows of the stored views, numbered from the first of `views`."""
         height, width = self.view_filter.geometry.detector
-        homes = {}
+        homes: dict[int, tuple[Path, int]] = {}
         for run in self.checkpoint.done("views"):
             path = self.checkpoint.path("views", run)
             homes |= {view: (path, view - run.start) for view in run}

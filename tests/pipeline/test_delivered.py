@@ -183,6 +183,15 @@ def test_rings_fail_and_a_part_of_round_layers_does_not():
     assert ringed.report["quality"]["rings"] > 5 * sound()[1].report["quality"]["rings"]
 
 
+@pytest.mark.parametrize("error", [0, -2.5])
+def test_a_stated_axis_is_judged_at_full_resolution(error):
+    rig = 300, 450, 0.06, 1200, np.arange(0, 360, 0.5)
+    true, stated = (hdrcore.fan_beam(*rig, axis_offset=offset) for offset in (4 + error, 4))
+    result = hdrcore.reconstruct(scan_of(BLOCK.project(true), geometry=stated, refine=False))
+    assert list(failed(result)) == ["axis_offset"] * bool(error)
+    assert not error or "changed by -2.5 pixels" in failed(result)["axis_offset"]
+
+
 def test_naming_a_material_does_not_hide_cupping():
     cupped = np.log1p(Phantom([Cylinder((2, 1, 0), (36, 36, 99), 0.1)]).project(GEOMETRY))
     assert "cupping" in failed(hdrcore.reconstruct(scan_of(cupped, material="Al"), hardening="none"))

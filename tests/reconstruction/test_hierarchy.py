@@ -72,7 +72,9 @@ def test_no_grid_of_tiles_shows_in_a_flat_part_or_in_its_noise(height):
 
     noise = np.random.default_rng(1).standard_normal(WIDE.shape, np.float32)
     direct, fast = (reconstructed(noise, WIDE, grid, width).std(axis=0) for width in (None, 32))
-    folded = (fast / direct).reshape(2, 8, 4, 2, 8, 4).mean(axis=(0, 2, 3, 5))
+    _, y, x = grid.coordinates()
+    ratio = np.where(np.hypot(x[0], y[0]) > 4, fast / direct, np.nan)  # On the axis, the direct one has a pattern.
+    folded = np.nanmean(ratio.reshape(2, 8, 4, 2, 8, 4), axis=(0, 2, 3, 5))
     assert np.abs(folded - 1).max() < 0.03
 
 

@@ -196,6 +196,7 @@ def _circumstances(
         filled=bool(table.hardening and table.hardening.model and table.hardening.model.whole),
         linearised=bool(table.hardening),
         shifted=table.shifts is not None,
+        axis_stated=not (axis_error or found.stitching or table.segment),
         axis_error=axis_error and axis_error / found.bin,
         views_read=views_read,
         stacks=[{levels.exposure.name: levels.sampled() for levels in own} for own in stacks],
