@@ -1,5 +1,6 @@
 """Whether the volume that is delivered is the one that its views give. All of it is read, and reduced."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from hdrcore.coarse.volume import RoughFdk
 from hdrcore.frames import Computed
 from hdrcore.geometry import Geometry, Grid
 from hdrcore.io.volumes import Planes
+from hdrcore.io.volumes.common import Share, in_turn
 from hdrcore.noise import robust_deviation
 from hdrcore.reconstruction.fdk import fdk_stream
+from hdrcore.threads import blocks
 from hdrcore.verdict import Check, judged
 
 _UNLIKE = (0.15, 0.4)  # of the part's contrast, anywhere. A sound volume stays under 0.05 of it.
@@ -29,25 +32,25 @@ class Reduced(NamedTuple):
     finite: bool = True
 
 
-def reduced(volume: Planes, grid: Grid, voxel: float) -> Reduced:
-    """Return a volume in blocks of at most `voxel` mm. It is read once, a slice at a time."""
-    slices, rows, columns = grid.shape
+def reduced(volume: Planes, grid: Grid, voxel: float, share: Share = in_turn) -> Reduced:
+    """Return a volume in blocks of at most `voxel` mm. It is read once, a slice at a time, by whoever `share` picks."""
     sides = [size for size in grid.shape if size > 1]
     factor = max(1, min(int(voxel / grid.voxel + 1e-6), min(sides, default=1)))
-    layers = np.empty([-(-size // factor) for size in grid.shape], np.float32)
-    more = [(0, -rows % factor), (0, -columns % factor)]
-    with np.errstate(invalid="ignore", over="ignore"):
-        for layer, first in enumerate(range(0, slices, factor)):
-            run = range(first, min(first + factor, slices))
-            total = np.zeros((rows, columns), np.float32)
-            for z in run:
-                total += volume[z]
-            blocks = np.pad(total, more, "edge").reshape(layers.shape[1], factor, layers.shape[2], factor)
-            layers[layer] = blocks.mean(axis=(1, 3)) / len(run)
+    layers = np.array(share(partial(_layer, volume, factor), blocks(grid.shape[0], factor)))
     x, y, z = grid.origin + (np.array(layers.shape[::-1]) * factor - 1) / 2 * grid.voxel
-    coarse = Grid(layers.shape, factor * grid.voxel, (x, y, grid.centre[2] if slices == 1 else z))
-    finite = bool(np.isfinite(layers).all())
-    return Reduced(layers if finite else np.nan_to_num(layers, posinf=0, neginf=0), coarse, finite)
+    coarse = Grid(layers.shape, factor * grid.voxel, (x, y, grid.centre[2] if grid.shape[0] == 1 else z))
+    return Reduced(layers, coarse, bool(np.isfinite(layers).all()))
+
+
+def _layer(volume: Planes, factor: int, slices: range) -> np.ndarray:
+    """Return the mean of some slices, in blocks of `factor` voxels each way."""
+    _, rows, columns = volume.shape
+    total = np.zeros((rows, columns), np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for z in slices:
+            total += volume[z]
+        padded = np.pad(total, [(0, -rows % factor), (0, -columns % factor)], "edge")
+        return padded.reshape(-1, factor, padded.shape[1] // factor, factor).mean(axis=(1, 3)) / len(slices)
 
 
 def rough_on(grid: Grid, evidence: Evidence) -> np.ndarray:

@@ -35,6 +35,7 @@ from hdrcore.frames import Frame, Rays, Tally
 from hdrcore.geometry import Grid
 from hdrcore.geometry.helix import Helix
 from hdrcore.io.volumes import Planes
+from hdrcore.io.volumes.common import Share, in_turn
 from hdrcore.verdict import Check
 
 _SLIGHT = 0.08  # A residual up to this is not worth taking hardening's share off.
@@ -88,8 +89,13 @@ class Judged(NamedTuple):
     residual: tuple[Residual, CoarseViews] | None = None
 
 
-def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, known: Circumstances) -> Judged:
-    """Judge a volume beside the rays that it was made from. `tally` is that of all their views."""
+def judge_volume(
+    evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, known: Circumstances, share: Share = in_turn
+) -> Judged:
+    """Judge a volume beside the rays that it was made from. `tally` is that of all their views.
+
+    `share` runs the tasks that read the whole volume, perhaps on a cluster.
+    """
     rays = evidence.rays
     expected = known.modelled
     if not known.modelled and (helix := Helix.of(rays.geometry)):
@@ -100,7 +106,7 @@ def judge_volume(evidence: Evidence, volume: Planes, grid: Grid, tally: Tally, k
     else:
         of_order = check_sequence(tally.thumbnails, rays.geometry.angles, known.shifted)
     sample = evidence.coarse.sample
-    copy = reduced(volume, grid, sample.geometry.default_grid().voxel)
+    copy = reduced(volume, grid, sample.geometry.default_grid().voxel, share)
     if not copy.finite:
         return Judged([Check("volume", None, "bad", "the volume holds NaN or infinite values; reconstruct it again")])
     if sample.values.shape[2] < _LEAST_COLUMNS or not np.ptp(sample.values):

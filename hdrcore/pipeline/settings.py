@@ -110,7 +110,10 @@ class Settings:
 
     def choices(self) -> dict[str, Any]:
         """Return the settings that shape the volume, without those that only say where and by what means."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MEANS}
+        choices = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MEANS}
+        if not self.direct:  # So a batch that was done before there was this choice still counts as done.
+            del choices["direct"]
+        return choices
 
 
 def taking(settings: Callable[Arguments, Settings]) -> Callable[[Callable[[Settings], Out]], Callable[Arguments, Out]]:

@@ -14,7 +14,7 @@ from hdrcore.geometry.helix import Helix
 from hdrcore.geometry.views import checked_grid
 from hdrcore.jit.backproject_plan import VIEWS_A_PASS
 from hdrcore.jit.simd import aligned_zeros
-from hdrcore.memory import require
+from hdrcore.memory import budget, require
 from hdrcore.reconstruction.backprojection import BackProjector, Corner, HelixProjector
 from hdrcore.reconstruction.filtering import ViewFilter
 from hdrcore.reconstruction.hierarchy import HierarchicalProjector, Hierarchy
@@ -74,7 +74,8 @@ def fdk(
     """
     grid = checked_grid(geometry, grid)
     stream = ArrayStream(projections, geometry.shape)
-    return fdk_stream(stream, geometry, grid, filter, Workers.of(threads, progress), direct=direct)
+    room = min(_ROOM, budget() // 8)  # The caller holds the projections, and needs room for the volume.
+    return fdk_stream(stream, geometry, grid, filter, Workers.of(threads, progress), room=room, direct=direct)
 
 
 def fdk_stream(

@@ -27,6 +27,7 @@ _SHARPENING = 0.125  # undoes the blur of a linear interpolation between those l
 _NODES = 5.75  # virtual views in a turn, for each pixel across a tile; with fewer, its corners are the less noisy
 _DEPTH = 2 * BLOCK  # slices, of a tile; a taller one reads less from memory, but its virtual views leave the cache
 _FINE_SHIFT = 1.3  # slices; where the cone moves voxels further, strips are sampled twice as finely along z
+_LEAST_SPAN = 0.25  # pixels a voxel; with fewer virtual views than that gives, they would lie too far apart
 _TAIL = 7  # virtual views that a batch adds at its ends
 _STEEPEST_TILE = 0.04  # a tile's radius over its distance from the source; beyond it, a vector's lanes drift apart
 _BOOST = (0.5, 1.0)  # Keys's parameter, negated: the most exact, and the most that leaves edges without overshoot
@@ -111,7 +112,7 @@ class Hierarchy:
             width=width,
             spacing=float(spacing),
             lines=math.ceil(2 * (reach / spacing + 0.4)) + 3,
-            nodes=float(_NODES * width * columns / (2 * np.pi)),
+            nodes=float(_NODES * width * max(columns, rows / 2, _LEAST_SPAN) / (2 * np.pi)),
             sharpening=_SHARPENING,
         )
         coverage = Coverage.of(geometry.angles)

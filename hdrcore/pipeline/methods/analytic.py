@@ -22,7 +22,7 @@ from hdrcore.pipeline.record import Record
 from hdrcore.pipeline.settings import Settings
 from hdrcore.reconstruction.fdk import backproject_stream, fdk_stream
 from hdrcore.reconstruction.filtering import ViewFilter
-from hdrcore.reconstruction.hierarchy import Hierarchy
+from hdrcore.reconstruction.hierarchy import HierarchicalProjector, Hierarchy
 from hdrcore.reconstruction.katsevich import HelixFilter
 from hdrcore.streaming.checkpoint import Slab, Slabs
 from hdrcore.streaming.slabs import Arena, Job
@@ -53,6 +53,8 @@ def by_fdk(rays: Rays, grid: Grid, settings: Settings, resources: Resources, rec
     wanted = batch_bytes * max(1, views / _LEAST_BATCH / _MOST_BATCHES) if plan else batch_bytes
     long = voxels * (plan.cost if plan else views) > _LONG
     if resources.work and (resources.cluster or spare < wanted or long):
+        # Stored views and slabs serve only the back-projector that they were made for.
+        resources = replace(resources, digest=f"{resources.digest}-{record.settings['backprojector']}")
         job = Job(rays.stream, view_filter, grid, resources.checkpoint(record), resources.tasks()[1], view_bytes, plan)
         return _in_slabs(job, resources, record)
 
@@ -88,7 +90,8 @@ def _in_slabs(job: Job, resources: Resources, record: Record) -> tuple[Slabs, Ta
 
     # Runs of views are filtered side by side, so that none waits for another's file. A slab takes all the memory.
     together = max(1, min(workers.threads, job.memory // job.view_bytes))
-    arena = Arena(job.memory, workers) if job.plan and not resources.cluster else None
+    most_needed = 4 * depth * height * job.grid.shape[2] + HierarchicalProjector.batch_bytes
+    arena = Arena(min(job.memory, most_needed), workers) if job.plan and not resources.cluster else None
     stages: list[tuple[str, Callable[..., None], Sequence[Any], int]] = [
         ("Filtering", job.filter_views, views, 1 if isinstance(job.view_filter, HelixFilter) else together),
         ("Back-projecting", partial(job.fill_slab, arena=arena), slabs, 1),

@@ -115,7 +115,8 @@ def run_table(
 
     known = replace(_circumstances(found, table, settings, made.modelled, views), of_fits=tuple(record.checks))
     with _stored_meanwhile(made.volume, grid, about, settings, resources, record), record.timed("check"):
-        checks, quality, residual = judge_volume(evidence, made.volume, grid, made.tally, known)
+        share = resources.share(made.volume)
+        checks, quality, residual = judge_volume(evidence, made.volume, grid, made.tally, known, share)
         record.check(*checks, check_inputs(resources.stamps))
         if residual:
             record.files["residual.png"] = partial(residual_figure, residual=residual[0], coarse=residual[1])
