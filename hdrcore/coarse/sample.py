@@ -23,6 +23,7 @@ _MODEL_PIXELS = 20_000
 _MODEL_COLUMNS = 512
 _MODEL_VIEWS = 150
 _MODEL_FAN_VIEWS = 720
+_WORTH_THINNING = 1.25  # Leaving out only a few views saves little, but doubles some gaps, and the volume streaks.
 
 # Small views make a volume so quickly that a fit can try dozens of geometries. A fan gets twice as many of each.
 _COARSE_VIEWS = 96
@@ -130,7 +131,8 @@ def views_to_segment(geometry: Geometry) -> tuple[np.ndarray, int]:
     """Return the views, and their binning, from which the rough volume is made when a fit segments it."""
     count, rows, columns = geometry.shape
     in_order = in_turn(geometry.angles, Coverage.of(geometry.angles))
-    views = in_order[spread(count, _MODEL_FAN_VIEWS if rows == 1 else _MODEL_VIEWS)]
+    wanted = _MODEL_FAN_VIEWS if rows == 1 else _MODEL_VIEWS
+    views = in_order[spread(count, wanted)] if count > _WORTH_THINNING * wanted else in_order
     factor = max(math.ceil(math.sqrt(rows * columns / _MODEL_PIXELS) - 0.1), math.ceil(columns / _MODEL_COLUMNS))
     return views, factor
 
