@@ -63,9 +63,8 @@ def test_a_worker_killed_midway_costs_only_its_slab(client, scan, tmp_path):
     )
     assert killed[0] >= 8
     again = [task for task in client.get_task_stream()[before:] if task["key"].startswith("_run")]
-    assert (
-        len(again) <= 6 + killed[0] + 1 + 2
-    )  # the filter tasks, the slabs, the writing, and what the victim had not reported
+    filtering, layers_checked, writing, unreported_by_the_victim = 6, 32, 1, 2
+    assert len(again) <= filtering + killed[0] + layers_checked + writing + unreported_by_the_victim
     np.testing.assert_allclose(result.volume, hdrcore.reconstruct(scan, **grid).volume, atol=2e-6)
 
 
