@@ -99,7 +99,7 @@ def beside_the_release():
         _command_beside(release, "One voltage to 1024³ from 1440 views in 4 GB", large, 1, "--memory", "4GB")
 
 
-def large_fdk_beside_rtk(share=8):
+def large_fdk_beside_rtk(share=16):
     """RTK's time is proportional to the views, so it gets only a share of them."""
     import peers
 
